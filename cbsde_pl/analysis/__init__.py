@@ -1,0 +1,1 @@
+"""What is done with a solution: check, backtest, evaluation, report, finite differences."""

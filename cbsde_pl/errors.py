@@ -1,0 +1,33 @@
+"""The errors and warnings that the package raises on purpose."""
+
+
+class CbsdeError(Exception):
+    """Base of the errors below. The message names the cause and the remedy."""
+
+
+class InputError(CbsdeError, ValueError):
+    """A problem, a setting or a file is not valid."""
+
+
+class NoFinitePriceError(InputError):
+    """No finite capital covers the claim under the constraint."""
+
+
+class RunDirectoryError(InputError):
+    """A run directory holds another run, is in use, or cannot be read."""
+
+
+class StorageError(CbsdeError, OSError):
+    """A file could not be written. What was stored before is whole."""
+
+
+class TrainingError(CbsdeError, RuntimeError):
+    """A stage of the induction produced numbers that are not finite."""
+
+
+class AccuracyWarning(UserWarning):
+    """There is evidence that a result is less accurate than it should be."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A network was asked about a point outside the region where it was trained."""

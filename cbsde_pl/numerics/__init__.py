@@ -1,0 +1,1 @@
+"""Networks, sampling and the facelift search: torch, without Lightning."""

@@ -1,0 +1,1 @@
+"""Problems, dynamics, drivers, constraints and formulas: mathematics alone."""

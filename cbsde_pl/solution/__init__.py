@@ -1,0 +1,1 @@
+"""The result object and the format of a run directory."""
