@@ -1,4 +1,9 @@
-"""Drivers f(t, x, y, z): t a float, x and z (n, d), y and the result (n,)."""
+"""Drivers f(t, x, y, z): t a float, x and z (n, d), y and the result (n,).
+
+By Girsanov's theorem, a term of f that is linear in z may be moved into the drift of X without changing the solution.
+Each driver offers that form too, as ``pricing_drift`` and ``reduced``. It puts the samples where the price is made,
+and leaves less for the time steps to get wrong.
+"""
 
 import copy
 from typing import Any, Self
@@ -18,6 +23,8 @@ class Driver:
 
     #: True where convexity in (y, z) is known. Otherwise the error check probes for it.
     convex = False
+    #: False where ``running_part`` is known to be 0.
+    has_running_part = True
     dynamics: Dynamics
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
@@ -29,12 +36,17 @@ class Driver:
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def tilt(self, t: float, x: Tensor) -> Tensor:
-        """θ (n, d) such that f − θ·z depends little on z. Paths are drawn with θ dt added to dB.
-
-        By Girsanov's theorem any θ gives the same solution. A good one puts the samples where the price is made.
-        """
+    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
+        """The drift of X that goes with ``reduced``: (n, d)."""
         raise NotImplementedError
+
+    def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        """What is left of f under the pricing drift, as a function of the shares held: (n,)."""
+        raise NotImplementedError
+
+    def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        """A part of ``reduced`` that holds all its kinks and jumps in t and x: (n,)."""
+        return self.reduced(t, x, y, delta)
 
 
 class FunctionDriver(Driver):
@@ -58,8 +70,13 @@ class FunctionDriver(Driver):
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._function(t, x, y, z)
 
-    def tilt(self, t: float, x: Tensor) -> Tensor:
-        return self._slope.to(x).expand_as(x)
+    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
+        slope = self._slope.to(x)
+        return self.dynamics.drift_at(t, x) + (self.dynamics.diffuse(t, x, slope.expand_as(x)) if slope.any() else 0)
+
+    def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        z = self.dynamics.to_z(t, x, delta)
+        return self(t, x, y, z) - z @ self._slope.to(x)
 
 
 class DifferentialRates(Driver):
@@ -80,6 +97,7 @@ class DifferentialRates(Driver):
                 "Give borrow ≥ lend."
             )
         self.running = running
+        self.has_running_part = running is not None
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
         bound = super().bind(dynamics, x0, parameters)
@@ -88,20 +106,22 @@ class DifferentialRates(Driver):
             bound._running = UserFunction(self.running, "driver.running", arguments, "scalar", parameters)
         return bound
 
-    def coupon(self, t: float, x: Tensor, check: bool = True) -> Tensor:
-        """The running payoff: (n,)."""
-        if self._running is None:
-            return x.new_zeros(len(x))
-        return self._running(x, check=check) if self._running.arguments == "x" else self._running(t, x, check=check)
-
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        shares = self.dynamics.to_delta(t, x, z)
-        premium = (shares * (self.dynamics.drift_at(t, x) - self.lend * x)).sum(1)
-        debt = ((shares * x).sum(1) - y).clamp_min(0)
-        return -self.lend * y - premium + (self.borrow - self.lend) * debt + self.coupon(t, x)
+        delta = self.dynamics.to_delta(t, x, z)
+        premium = (delta * (self.dynamics.drift_at(t, x) - self.lend * x)).sum(1)
+        return self.reduced(t, x, y, delta) - premium
 
-    def tilt(self, t: float, x: Tensor) -> Tensor:
-        return self.dynamics.to_noise(t, x, self.lend * x - self.dynamics.drift_at(t, x))
+    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
+        return self.lend * x
+
+    def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        debt = ((delta * x).sum(1) - y).clamp_min(0)
+        return -self.lend * y + (self.borrow - self.lend) * debt + self.running_part(t, x, y, delta)
+
+    def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        if self._running is None:
+            return torch.zeros_like(y)
+        return self._running(x) if self._running.arguments == "x" else self._running(t, x)
 
     def __repr__(self) -> str:
         return f"DifferentialRates(lend={self.lend}, borrow={self.borrow}, running={self.running!r})"
@@ -128,16 +148,23 @@ class Penalised(Driver):
         if constraint is None:
             raise InputError("A penalised driver needs a constraint to penalise, such as Box(-1, 1).")
         bound._inner, bound._set = as_driver(self.driver).bind(dynamics, x0, parameters), constraint
-        bound.convex = bound._inner.convex
+        bound.convex, bound.has_running_part = bound._inner.convex, bound._inner.has_running_part
         return bound
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        shares = self.dynamics.to_delta(t, x, z)
-        excess = shares - self._set.project(shares.detach())
-        return self._inner(t, x, y, z) + self.weight * excess.norm(dim=1)
+        return self._inner(t, x, y, z) + self._penalty(self.dynamics.to_delta(t, x, z))
 
-    def tilt(self, t: float, x: Tensor) -> Tensor:
-        return self._inner.tilt(t, x)
+    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
+        return self._inner.pricing_drift(t, x)
+
+    def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        return self._inner.reduced(t, x, y, delta) + self._penalty(delta)
+
+    def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        return self._inner.running_part(t, x, y, delta)
+
+    def _penalty(self, delta: Tensor) -> Tensor:
+        return self.weight * (delta - self._set.project(delta.detach())).norm(dim=1)
 
     def __repr__(self) -> str:
         return f"Penalised({self.driver!r}, {self.constraint!r}, weight={self.weight})"

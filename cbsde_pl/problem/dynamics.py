@@ -32,11 +32,19 @@ class Dynamics:
         """σ(t, x): (n, d) for a diagonal, or (n, d, d)."""
         raise NotImplementedError
 
-    def step(self, t: float, x: Tensor, h: float, db: Tensor) -> Tensor:
-        """The state at t + h, given the Brownian increments ``db`` (n, d)."""
+    def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
+        """The state at t + h, given the Brownian increments ``db`` (n, d). ``drift`` (n, d) replaces b(t, x)."""
+        drift = self.drift_at(t, x) if drift is None else drift
+        return self.confine(x + drift * h + self.noise(t, x, h, db))
+
+    def noise(self, t: float, x: Tensor, h: float, db: Tensor) -> Tensor:
+        """The part of a step that has mean zero: (n, d)."""
+        return self.diffuse(t, x, db)
+
+    def diffuse(self, t: float, x: Tensor, db: Tensor) -> Tensor:
+        """σ·db: (n, d)."""
         vol = self.vol_at(t, x)
-        noise = vol * db if vol.ndim == 2 else (vol @ db[..., None])[..., 0]
-        return self.confine(x + self.drift_at(t, x) * h + noise)
+        return vol * db if vol.ndim == 2 else (vol * db[:, None]).sum(2)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points of the state space."""
@@ -50,25 +58,17 @@ class Dynamics:
     def to_delta(self, t: float, x: Tensor, z: Tensor) -> Tensor:
         """σ⁻ᵀ·z, the shares held: (n, d)."""
         vol = self.vol_at(t, x)
-        return _solve(vol if vol.ndim == 2 else vol.mT, z, t)
-
-    def to_noise(self, t: float, x: Tensor, move: Tensor) -> Tensor:
-        """σ⁻¹·move, the Brownian increment that moves the state so: (n, d)."""
-        return _solve(self.vol_at(t, x), move, t)
-
-
-def _solve(matrix: Tensor, right: Tensor, t: float) -> Tensor:
-    if matrix.ndim == 2:
-        singular, result = (matrix == 0).any(), right / matrix
-    else:
-        result, info = torch.linalg.solve_ex(matrix, right[..., None])
-        singular, result = info.any(), result[..., 0]
-    if singular:
-        raise InputError(
-            f"dynamics.vol is singular at t = {t:.6g} for some states, so shares cannot be recovered from Z. "
-            "Keep it invertible with a small floor, or bound the state with lower and upper."
-        )
-    return result
+        if vol.ndim == 2:
+            singular, delta = (vol == 0).any(), z / vol
+        else:
+            delta, info = torch.linalg.solve_ex(vol.mT, z[..., None])
+            singular, delta = info.any(), delta[..., 0]
+        if singular:
+            raise InputError(
+                f"dynamics.vol is singular at t = {t:.6g} for some states, so shares cannot be recovered from Z. "
+                "Keep it invertible with a small floor, or bound the state with lower and upper."
+            )
+        return delta
 
 
 class BlackScholes(Dynamics):
@@ -109,9 +109,19 @@ class BlackScholes(Dynamics):
         diagonal = self.sigma.to(x) * x
         return diagonal if self._factor is None else diagonal[..., None] * self._factor.to(x)
 
-    def step(self, t: float, x: Tensor, h: float, db: Tensor) -> Tensor:
-        dw = db if self._factor is None else db @ self._factor.to(x).T
-        return x * torch.addcmul(((self.mu - self.sigma**2 / 2) * h).to(x), self.sigma.to(x), dw).exp()
+    def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
+        rate = self.mu.to(x) if drift is None else drift / x
+        return x * (self._exponent(h, db) + rate * h).exp()
+
+    def noise(self, t: float, x: Tensor, h: float, db: Tensor) -> Tensor:
+        return x * self._exponent(h, db).expm1()
+
+    def diffuse(self, t: float, x: Tensor, db: Tensor) -> Tensor:
+        return x * self._exponent(0.0, db)
+
+    def _exponent(self, h: float, db: Tensor) -> Tensor:
+        dw = db if self._factor is None else db @ self._factor.to(db).T
+        return torch.addcmul((-h / 2 * self.sigma**2).to(db), self.sigma.to(db), dw)
 
     def to_z(self, t: float, x: Tensor, delta: Tensor) -> Tensor:
         z = self.sigma.to(x) * x * delta
@@ -119,10 +129,6 @@ class BlackScholes(Dynamics):
 
     def to_delta(self, t: float, x: Tensor, z: Tensor) -> Tensor:
         return (z if self._factor is None else z @ self._inverse.to(x)) / (self.sigma.to(x) * x)
-
-    def to_noise(self, t: float, x: Tensor, move: Tensor) -> Tensor:
-        dw = move / (self.sigma.to(x) * x)
-        return dw if self._factor is None else dw @ self._inverse.to(x).T
 
     def __repr__(self) -> str:
         correlation = None if self.correlation is None else self.correlation.tolist()

@@ -17,7 +17,7 @@ Parameters = Mapping[str, Any]
 
 _EXPECTED = {"scalar": "(n,)", "vector": "(n, d)", "vol": "(n, d) for a diagonal, or (n, d, d)"}
 
-# A callable may close over float32 or CPU tensors, or be written in NumPy. The first convention that works is kept.
+# A callable may close over float32 or CPU tensors, or be written in NumPy. The convention that worked is tried first.
 _CONVENTIONS: tuple[Callable[[Tensor], Any], ...] = (
     lambda a: a,
     lambda a: a.float(),
@@ -37,7 +37,9 @@ class UserFunction:
         self, source: Any, name: str, arguments: str, shape: Shape, parameters: Parameters, *, infinite: bool = False
     ) -> None:
         self.name, self.arguments, self.shape, self.infinite = name, arguments, shape, infinite
-        self.convention: Callable[[Tensor], Any] | None = None
+        self.conventions = list(range(len(_CONVENTIONS)))
+        #: Whether the callable has been seen to compute in float32.
+        self.single_precision = False
         self.is_callable = callable(source)
         self.source = source if self.is_callable else self._compile(source, parameters, depth=0)
 
@@ -50,11 +52,6 @@ class UserFunction:
         if check and not bool(result.detach().sum().isfinite()):
             self._refuse_non_finite(result, named)
         return result
-
-    @property
-    def single_precision(self) -> bool:
-        """Whether the callable accepted float32 only."""
-        return self.convention in (_CONVENTIONS[1], _CONVENTIONS[3])
 
     def _compile(self, source: Any, parameters: Parameters, depth: int) -> Any:
         if isinstance(source, Tensor | np.ndarray):
@@ -91,7 +88,8 @@ class UserFunction:
 
     def _run(self, values: tuple[Any, ...], x: Tensor) -> Tensor:
         failure: Exception | None = None
-        for convention in (self.convention,) if self.convention else _CONVENTIONS:
+        for index in self.conventions:
+            convention = _CONVENTIONS[index]
             try:
                 # Copies, because a function that works in place would otherwise corrupt the samples.
                 raw = self.source(*(convention(v.clone()) if isinstance(v, Tensor) else v for v in values))
@@ -101,7 +99,8 @@ class UserFunction:
             except Exception as error:
                 failure = failure or error
             else:
-                self.convention = convention
+                self.conventions = [index, *(other for other in self.conventions if other != index)]
+                self.single_precision |= "float32" in str(getattr(raw, "dtype", ""))
                 wants_grad = any(isinstance(v, Tensor) and v.requires_grad for v in values)
                 return result if wants_grad else result.detach()
         raise InputError(

@@ -75,7 +75,8 @@ class Problem:
             x0,
             maturity,
         )
-        _try_functions(model)
+        # A row count unlike d, so that a result with its axes swapped cannot pass.
+        probe(model, 66 if model.dim == 65 else 65)
         for name, value in (("x0", x0.tolist()), ("maturity", maturity), ("_model", model)):
             object.__setattr__(self, name, value)
 
@@ -85,11 +86,11 @@ class Problem:
         return len(self.x0)
 
 
-def probe(model: Model, rows: int) -> dict[str, Tensor]:
-    """Every function of the problem at fixed points around x0, by name. Each result has ``rows`` rows."""
+def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
+    """Every function of the problem at fixed points around x0 and at the share ``when`` of T, by name."""
     noise = torch.randn(3, rows, model.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    dynamics, t = model.dynamics, 0.37 * model.maturity
-    spread = torch.linspace(0, 2, rows, dtype=torch.float64)[:, None] * model.maturity**0.5
+    dynamics, t = model.dynamics, when * model.maturity
+    spread = torch.linspace(0, 2.5, rows, dtype=torch.float64)[:, None] * model.maturity**0.5
     x = dynamics.step(0.0, model.x0.repeat(rows, 1), 0.0, noise[0] * spread)
     payoff = model.payoff(x)
     size = payoff.abs().mean().item() or 1.0
@@ -102,8 +103,3 @@ def probe(model: Model, rows: int) -> dict[str, Tensor]:
     if model.constraint is not None:
         values["constraint"] = model.constraint.project(noise[1] * torch.logspace(-6, 9, rows).to(x)[:, None])
     return values
-
-
-def _try_functions(model: Model) -> None:
-    # A row count unlike d, so that a result with its axes swapped cannot pass.
-    probe(model, 66 if model.dim == 65 else 65)

@@ -1,0 +1,103 @@
+"""From a mapping of keys, as people type them, to typed and checked settings."""
+
+import dataclasses
+import math
+import numbers
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
+from omegaconf import OmegaConf
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.limits import MAX_DATES
+from cbsde_pl.problem.spec import constant, nearest, squash
+from cbsde_pl.problem.values import vector
+from cbsde_pl.settings import PRESETS, Settings
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_PRECISIONS = {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
+
+
+def fields(cls: Any = Settings, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any]]]:
+    """Every setting with its dotted key."""
+    for field in dataclasses.fields(cls):
+        if dataclasses.is_dataclass(field.type):
+            yield from fields(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field
+
+
+def flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def make_settings(given: Mapping[str, Any]) -> Settings:
+    """Defaults, then the preset, then ``given``, which may be nested or have dotted keys."""
+    known, values = dict(fields()), {}
+    for key, value in flatten(given):
+        below = [name for name in known if name.startswith(f"{key}.")]
+        if below and value is not None:
+            raise InputError(f"{key} is a section, not a value. Set one of: {', '.join(below)}.")
+        if key not in known and not below:
+            alike = [name for name in known if name.endswith(f".{key}")]
+            hint = f"Did you mean {alike[0]}?" if alike else nearest(key, [*known, "problem", "description"])
+            raise InputError(f"Unknown key {key}. {hint}")
+        if not below:
+            values[key] = _dates(value) if key == "time.dates" else _convert(key, value, known[key])
+    config = OmegaConf.merge(OmegaConf.structured(Settings), PRESETS[values.get("preset", "default")])
+    for key, value in values.items():
+        OmegaConf.update(config, key, value, merge=False)
+    return cast(Settings, OmegaConf.to_object(config))
+
+
+def _dates(value: Any) -> int | list[float]:
+    value = constant(value.tolist() if hasattr(value, "tolist") else value, "time.dates", {})
+    if isinstance(value, list | tuple):
+        if len(value) > MAX_DATES + 1:
+            raise InputError(f"time.dates lists {len(value):,} dates. The limit is {MAX_DATES:,} intervals.")
+        return vector(value, "time.dates").tolist()
+    count = _number("time.dates", value, int)
+    if not 1 <= count <= MAX_DATES:
+        raise InputError(f"time.dates is {count}. Give a count from 1 to the limit of {MAX_DATES:,}, or a list of dates.")
+    return int(count)
+
+
+def _convert(key: str, value: Any, field: dataclasses.Field[Any]) -> Any:
+    kinds, rules = typing.get_args(field.type) or (field.type,), field.metadata
+    if type(None) in kinds and (value is None or (isinstance(value, str) and squash(value) in ("auto", "none"))):
+        return None
+    if value is None:
+        raise InputError(f"{key} has no value. Give one, such as {field.default}, or leave the key out.")
+    if kinds[0] is bool:
+        if squash(value) not in _BOOLEANS:
+            raise InputError(f"{key} must be true or false, not {value!r:.40}.")
+        return _BOOLEANS[squash(value)]
+    if kinds[0] is str:
+        word = _PRECISIONS.get(str(value), value) if key == "trainer.precision" else value
+        for choice in rules["choices"]:
+            if squash(choice) == squash(word):
+                return choice
+        raise InputError(f"{key} cannot be {value!r:.40}. Use one of: {', '.join(rules['choices'])}.")
+    result = _number(key, value, kinds[0])
+    if result <= rules.get("above", -math.inf):
+        raise InputError(f"{key} is {result}. It must be above {rules['above']}.")
+    if result < rules.get("min", -math.inf):
+        raise InputError(f"{key} is {result}. It must be at least {rules['min']}.")
+    if result > rules.get("max", math.inf):
+        raise InputError(f"{key} is {result}. The limit is {rules['max']:,}.")
+    return result
+
+
+def _number(key: str, value: Any, kind: Any) -> Any:
+    exact = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 30
+    result = int(value) if exact else constant(value, key, {})
+    if isinstance(result, bool) or not isinstance(result, numbers.Real) or not abs(result) < 1e300:
+        raise InputError(f"{key} must be a finite number, not {value!r:.40}.")
+    if kind is int and result % 1:
+        raise InputError(f"{key} must be a whole number, not {value!r:.40}.")
+    return kind(result)

@@ -1,0 +1,107 @@
+"""The facelift of a function that is known exactly, such as the payoff: it can be searched far."""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.numerics.coordinates import Coordinates
+from cbsde_pl.numerics.landscape import Landscape, Moves
+from cbsde_pl.numerics.random import Stream
+from cbsde_pl.numerics.search import search_function
+from cbsde_pl.problem.constraints import Constraint
+from cbsde_pl.problem.problem import Model
+
+Function = Callable[[Tensor], Tensor]
+
+
+def spread_of(values: Tensor, weights: Tensor) -> float:
+    """The scale of a function from its values (n,): their weighted deviation, or else their level, or else 1."""
+    mean = (weights * values).sum() / weights.sum()
+    deviation = ((weights * (values - mean).square()).sum() / weights.sum()).sqrt()
+    return float(deviation if deviation > 1e-9 * mean.abs() else mean.abs()) or 1.0
+
+
+def main_directions(function: Function, x: Tensor, unit: Tensor) -> Tensor:
+    """The two directions (2, d), in units, in which a function changes most over the points x (n, d)."""
+    x = x[: max(256, 2**21 // x.shape[1] ** 2)]
+    base = function(x)
+    slopes = torch.stack([(function(x + 0.3 * axis) - base) for axis in unit.diag()], dim=1).nan_to_num(0.0, 0.0, 0.0)
+    slopes = slopes / slopes.norm(dim=1, keepdim=True).clamp_min(1e-300).sqrt()
+    vectors = torch.linalg.eigh(slopes.T @ slopes).eigenvectors.T
+    return vectors[[-1, -min(2, len(vectors))]]
+
+
+class ExactFacelift:
+    """F[φ] on the state space [floor, ceiling], each (d,). ``sample`` (n, d) shows where φ matters."""
+
+    def __init__(
+        self,
+        function: Function,
+        constraint: Constraint,
+        bounds: tuple[Tensor, Tensor],
+        coordinates: Coordinates,
+        sample: Tensor,
+        single_precision: bool = False,
+    ) -> None:
+        self.coordinates, self.sample = coordinates, sample
+        self.floor, self.ceiling = (bound.to(sample) for bound in bounds)
+        # Further out, rounding in a payoff's own arithmetic would pass for a gain.
+        self.reaches = (1e1, 1e2, 1e3) if single_precision else (1e2, 1e5, 1e8)
+        self.rounding = 1e-6 if single_precision else 1e-13
+        unit, size = coordinates.unit, spread_of(function(sample), coordinates.weights(sample))
+        self.normals = main_directions(function, sample, unit) / unit
+        lower, upper = self._bounds(self.reaches[1], 1e-9)
+        self.landscape = Landscape(function, constraint, lower, upper, unit, size, 1e-10 * size, 1 + self.rounding)
+
+    @classmethod
+    def of_payoff(cls, model: Model, coordinates: Coordinates, sample: Tensor) -> "ExactFacelift":
+        assert model.constraint is not None
+        bounds = (model.dynamics.floor, model.dynamics.ceiling)
+        payoff = model.payoff
+        payoff(sample)
+        return cls(
+            lambda x: payoff(x, check=False), model.constraint, bounds, coordinates, sample, payoff.single_precision
+        )
+
+    def _bounds(self, reach: float, margin: float) -> tuple[Tensor, Tensor]:
+        origin = self.coordinates.origin
+        length = reach * torch.maximum(origin.abs(), self.coordinates.unit)
+        below, above = (origin - self.floor) * (1 - margin), (self.ceiling - origin) * (1 - margin)
+        return origin - torch.minimum(length, below), origin + torch.minimum(length, above)
+
+    def search(self, x: Tensor, stream: Stream, effort: int = 1) -> Moves:
+        return search_function(self.landscape, x, self.coordinates, self.normals, stream, effort)
+
+    def require_finite(self, name: str, stream: Stream) -> None:
+        """Raise NoFinitePriceError if the gain keeps growing with the distance searched."""
+        x, found = self.sample[:24], list[Moves]()
+        for reach, margin in zip(self.reaches, (1e-3, 1e-6, 1e-9), strict=True):
+            lower, upper = self._bounds(reach, margin)
+            landscape = dataclasses.replace(self.landscape, lower=lower, upper=upper, toll=0.0)
+            moves = search_function(landscape, x, self.coordinates, self.normals, stream)
+            if found:
+                moves.offer(torch.stack([found[-1].v, found[-1].v * self.reaches[1] / self.reaches[0]], dim=1))
+            found.append(moves)
+        near, middle, far = (moves.score.median() for moves in found)
+        noise = self.landscape.size * (1e-3 + self.rounding * ((upper - lower) / self.coordinates.unit).max())
+        if far.isfinite() and far - middle <= max(noise, 0.3 * (middle - near)):
+            return
+        v = found[-1].v[found[-1].score.argmax()]
+        axis = int((v / self.coordinates.unit).abs().argmax())
+        raise NoFinitePriceError(
+            f"No finite price exists: as x[{axis}] {'rises' if v[axis] > 0 else 'falls'}, {name} grows without bound "
+            "faster than any position allowed by the constraint can gain, so no capital covers it. "
+            "Widen the constraint to the payoff's slope far from x0, or cap the payoff."
+        )
+
+    def excursions(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        """Starts and ends (m, d) of best moves that end far outside the bulk of the sample."""
+        x = self.sample[self.coordinates(self.sample).abs().amax(1) < 3.5][:256]
+        end = x + self.search(x, stream).v
+        distance = self.coordinates(end).abs().amax(1)
+        linear = self.coordinates.linear(end).abs().amax(1)
+        far = (distance > 3.5) & (distance < 60) & (linear < 500)
+        return x[far], end[far]

@@ -1,0 +1,197 @@
+"""Networks of the state at one time. They take and return float64 in the problem's own units."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from cbsde_pl.numerics.coordinates import Coordinates, Region
+from cbsde_pl.numerics.random import Stream
+
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": nn.functional.silu,
+    "relu": torch.relu,
+    "tanh": torch.tanh,
+    "elu": nn.functional.elu,
+}
+
+
+class Network(nn.Module):
+    """The paper's perceptron with two hidden layers: x (n, d) -> (n,), or (n, d) if ``vector``.
+
+    The output is ``offset + size·(features·head)``, so that least squares can refit ``head`` alone.
+    """
+
+    offset: Tensor
+    size: Tensor
+    #: Root-mean-square error of the last fit, out of sample.
+    error: Tensor
+    #: ``value`` is cut at ± this.
+    bound: Tensor
+
+    def __init__(self, coordinates: Coordinates, width: int, activation: str, vector: bool = False) -> None:
+        super().__init__()
+        self.arguments: dict[str, Any] = {"width": width, "activation": activation, "vector": vector}
+        self.dim, self.activation = len(coordinates.scale), _ACTIVATIONS[activation]
+        self.coordinates, self.region = coordinates, Region(self.dim)
+        for name, value in (("offset", 0.0), ("size", 1.0), ("error", 0.0), ("bound", math.inf)):
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+        self.first, self.first_bias = _zeros(width, self.dim), _zeros(width)
+        self.second, self.second_bias = _zeros(width, width), _zeros(width)
+        self.head = _zeros(width, self.dim) if vector else _zeros(width)
+        self.head_bias = _zeros(self.dim if vector else 1)
+
+    @torch.no_grad()
+    def initialise(self, stream: Stream) -> None:
+        for weight, bias in ((self.first, self.first_bias), (self.second, self.second_bias)):
+            weight.copy_(stream.normal(*weight.shape) / math.sqrt(weight.shape[1]))
+            bias.copy_(stream.normal(*bias.shape) / 2)
+
+    def parts(self, x: Tensor) -> list[Tensor]:
+        """The inputs of the output layer, in blocks of shape (n, ·)."""
+        return [self.hidden(self.coordinates(x).to(self.head.dtype))]
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        layer = self.activation(nn.functional.linear(inputs, self.first, self.first_bias))
+        return self.activation(nn.functional.linear(layer, self.second, self.second_bias)).to(self.head.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = self.parts(x)
+        # Mixed precision serves the hidden layers only: its rounding here would swamp the residuals.
+        with torch.autocast(x.device.type, enabled=False):
+            output = self.head_bias
+            for part, head in zip(parts, self.head.split([part.shape[1] for part in parts]), strict=True):
+                output = output + part @ head
+        return self.offset + self.size * output.double()
+
+    @property
+    def block(self) -> int:
+        """Rows that are evaluated together: about as many as the processor's cache holds."""
+        return max(256, 2**19 // len(self.head)) * (1 if self.head.device.type == "cpu" else 64)
+
+    @torch.no_grad()
+    def value(self, x: Tensor) -> Tensor:
+        """``forward`` in blocks, truncated, without a graph."""
+        return torch.cat([self(block) for block in x.split(self.block)]).clamp_(-self.bound, self.bound)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(n,) and (n, d), without a graph."""
+        values, gradients = [], []
+        with torch.inference_mode(False), torch.enable_grad():
+            for block in x.split(self.block):
+                block = block.detach().clone().requires_grad_()
+                value = self(block).clamp(-self.bound, self.bound)
+                values.append(value.detach())
+                gradients.append(torch.autograd.grad(value.sum(), block)[0])
+        return torch.cat(values), torch.cat(gradients)
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether each point lies in the trained region: (n,)."""
+        return self.region.contains(x, self.coordinates(x))
+
+    def successor(self, coordinates: Coordinates, x: Tensor) -> Self:
+        """A copy to be trained on points like x (n, d), in new coordinates."""
+        network = copy.deepcopy(self)
+        network.coordinates = coordinates
+        network.bound.fill_(math.inf)
+        network.region.cover(x, coordinates(x), tail=0.002)
+        return network
+
+    def truncated(self, bound: float | None) -> Self:
+        """This network cut at ±bound."""
+        if bound is None:
+            return self
+        network = copy.deepcopy(self)
+        network.bound.fill_(bound)
+        return network
+
+    def record(self) -> dict[str, Any]:
+        """Plain data that ``from_record`` turns back into this network."""
+        state = {key: value.detach().cpu().clone() for key, value in self.state_dict().items()}
+        return {"arguments": self.arguments, "state": state}
+
+
+class RampNetwork(Network):
+    """A perceptron with smooth ramps beside it, along every axis and along a few learned directions.
+
+    The ramps feed the output layer directly, so least squares fits any sum of functions of one asset or one basket.
+    Their averages over the assets, and soft maxima and minima, feed the hidden layers.
+    """
+
+    knots: Tensor
+    steepness: Tensor
+
+    def __init__(self, coordinates: Coordinates, width: int, ramps: int) -> None:
+        super().__init__(coordinates, width, "silu")
+        self.arguments = {"width": width, "ramps": ramps}
+        dim, inputs = self.dim, self.dim * (1 + coordinates.any_logged)
+        self.register_buffer("knots", torch.zeros(ramps, dtype=torch.float32))
+        self.register_buffer("steepness", torch.ones(ramps, dtype=torch.float32))
+        lines = dim + (_DIRECTIONS if dim > 1 else 0)
+        summaries = 0
+        if dim > 1:
+            self.directions = _zeros(_DIRECTIONS, dim)
+            self.extreme_slopes, self.extreme_shifts = _zeros(len(_EXTREMES), dim), _zeros(len(_EXTREMES), dim)
+            summaries = _DIRECTIONS + len(_EXTREMES) + ramps
+        self.first = _zeros(width, inputs + summaries)
+        self.head = _zeros(width + inputs + summaries + lines * ramps)
+
+    @torch.no_grad()
+    def place(self, s: Tensor, directions: Tensor) -> None:
+        """Lay the ramps over the normalised points s (n, d), and along ``directions`` (2, d) in units."""
+        values = s.flatten()[: 2**18].sort().values
+        usual = torch.linspace(max(-4.0, float(values[0])), min(4.0, float(values[-1])), len(values) // 2).to(s)
+        values = torch.cat([values, usual]).sort().values
+        count = len(self.knots)
+        knots = values[((torch.arange(count) + 0.25) / (count - 0.5) * (len(values) - 1)).long()]
+        # Knots pile up where many points sit on a bound of the state space.
+        knots = knots + torch.linspace(-0.1, 0.1, count).to(s)
+        self.knots.copy_(knots)
+        self.steepness.copy_(1 / (_OVERLAP * torch.gradient(knots)[0]))
+        if self.dim > 1:
+            self.directions.copy_(directions)
+            relative = self.coordinates.scale / self.coordinates.scale.mean()
+            self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes))
+
+    def parts(self, x: Tensor) -> list[Tensor]:
+        dtype = self.head.dtype
+        s = self.coordinates(x).to(dtype)
+        linear = self.coordinates.linear(x).to(dtype) if self.coordinates.any_logged else s
+        inputs = [s, linear] if self.coordinates.any_logged else [s]
+        if self.dim == 1:
+            ramps = self._ramps(s)
+        else:
+            with torch.autocast(x.device.type, enabled=False):
+                along = linear @ self.directions.T
+            ramps = self._ramps(torch.cat([s, along], dim=1))
+            shares = ramps[:, : self.dim].mean(1)
+            sharpness = s.new_tensor(_EXTREMES)
+            scores = torch.addcmul(self.extreme_shifts * sharpness[:, None], s[:, None], self.extreme_slopes * sharpness[:, None])
+            inputs += [along, scores.logsumexp(2) / sharpness, shares]
+        joined = torch.cat(inputs, dim=1)
+        return [self.hidden(joined), joined, ramps.flatten(1)]
+
+    def _ramps(self, lines: Tensor) -> Tensor:
+        return torch.addcmul(-self.knots * self.steepness, lines[..., None], self.steepness).sigmoid_()
+
+
+_DIRECTIONS = 2
+_EXTREMES = (-8.0, -2.5, 2.5, 8.0)
+#: The width of a ramp, in knot spacings. Narrower ramps ripple, and wider ones are nearly collinear.
+_OVERLAP = 0.6
+
+
+def _zeros(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
+
+
+def from_record(record: dict[str, Any]) -> Network:
+    """The network that ``Network.record`` described, on the CPU."""
+    state, arguments = record["state"], record["arguments"]
+    coordinates = Coordinates(*(state[f"coordinates.{name}"] for name in ("logged", "shift", "centre", "scale")))
+    network = (RampNetwork if "ramps" in arguments else Network)(coordinates, **arguments)
+    network.load_state_dict(state, assign=True)
+    return network

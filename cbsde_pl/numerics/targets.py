@@ -1,0 +1,64 @@
+"""Regression targets of a second-order DBDP step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.numerics.networks import Network
+from cbsde_pl.numerics.random import Stream
+from cbsde_pl.numerics.transitions import GAUSS_NODES, Branches, advance
+from cbsde_pl.problem.problem import Model
+
+
+@dataclass(frozen=True)
+class Step:
+    """From t to t + h, towards the value ``following``. ``exact`` replaces its values, if they are known exactly."""
+
+    model: Model
+    t: float
+    h: float
+    following: Network
+    exact: Callable[[Tensor], Tensor] | None = None
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.exact or self.following.value)(x)
+
+    def known_part(self, x: Tensor, pairs: int, stream: Stream) -> tuple[Tensor, Tensor]:
+        """``known`` and a first guess of y, each (n,), where y = known + h/2·f(t, x, y, z).
+
+        That is y = E[V(X') + ∫f ds], by the trapezoid rule in (y, z) and by Gauss's rule for the running part,
+        whose kinks the trapezoid rule would miss. The term z·ΔB of DBDP cancels between antithetic moves.
+        """
+        model, driver, t, h = self.model, self.model.driver, self.t, self.h
+        n, dim = x.shape
+        pieces = 8 if dim < 4 else 4
+        branches = Branches(model, x, pairs, stream)
+        known = branches.mean(self.value, t, h, pieces)
+
+        # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
+        db = stream.normal(n * (2 if dim < 4 else 1), dim) * math.sqrt(h)
+        copies = 2 * len(db) // n
+        moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, pieces)
+        y, delta = self.following.value_and_gradient(moved)
+        closing = driver.reduced(t + h, moved, self.exact(moved) if self.exact else y, delta)
+        opening = torch.zeros_like(known)
+        if driver.has_running_part:
+            frozen = self.following.value_and_gradient(x)
+
+            def running(s: float, points: Tensor) -> Tensor:
+                times = len(points) // n
+                return driver.running_part(s, points, frozen[0].repeat(times), frozen[1].repeat(times, 1))
+
+            for node in GAUSS_NODES:
+                s = t + node * h
+                known += h / 2 * branches.mean(lambda u, s=s: running(s, u), t, node * h, 2)  # type: ignore[misc]
+            opening, closing = running(t, x), closing - running(t + h, moved)
+        closing = closing.view(copies, n).mean(0)
+        return known + h / 2 * (closing - opening), known + h * closing
+
+    def target(self, known: Tensor, x: Tensor, network: Network) -> Tensor:
+        """The target for y (n,), with the driver at t taken from the network being fitted."""
+        return known + self.h / 2 * self.model.driver.reduced(self.t, x, *network.value_and_gradient(x))

@@ -1,0 +1,70 @@
+"""The whitelist: all that a formula can call."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Function = Callable[..., Tensor]
+
+
+def _extreme(over_assets: Function, pairwise: Function) -> Function:
+    return lambda *a: over_assets(a[0], dim=1, keepdim=True) if len(a) == 1 else functools.reduce(pairwise, a)
+
+
+OPERATORS: dict[str, Function] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "<": torch.lt,
+    "<=": torch.le,
+    ">": torch.gt,
+    ">=": torch.ge,
+    "==": torch.eq,
+    "!=": torch.ne,
+    "and": torch.logical_and,
+    "&": torch.logical_and,
+    "or": torch.logical_or,
+    "|": torch.logical_or,
+}
+
+_UNARY: dict[str, Function] = {
+    "pos": torch.relu,
+    "abs": torch.abs,
+    "sign": torch.sign,
+    "floor": torch.floor,
+    "ceil": torch.ceil,
+    "sqrt": torch.sqrt,
+    "exp": torch.exp,
+    "log": torch.log,
+    "ln": torch.log,
+    "sin": torch.sin,
+    "cos": torch.cos,
+    "tan": torch.tan,
+    "atan": torch.atan,
+    "sinh": torch.sinh,
+    "cosh": torch.cosh,
+    "tanh": torch.tanh,
+    "erf": torch.erf,
+    "ncdf": torch.special.ndtr,
+    "sigmoid": torch.sigmoid,
+    "softplus": lambda a: torch.logaddexp(a, a.new_zeros(())),
+    "sum": lambda a: a.sum(1, keepdim=True),
+    "mean": lambda a: a.mean(1, keepdim=True),
+    "prod": lambda a: a.prod(1, keepdim=True),
+    "norm": lambda a: a.norm(dim=1, keepdim=True),
+}
+
+#: name -> (function, fewest arguments, most arguments)
+FUNCTIONS: dict[str, tuple[Function, int, int]] = {
+    **{name: (function, 1, 1) for name, function in _UNARY.items()},
+    "max": (_extreme(torch.amax, torch.maximum), 1, 10_000),
+    "min": (_extreme(torch.amin, torch.minimum), 1, 10_000),
+    "pow": (torch.pow, 2, 2),
+    "dot": (lambda a, b: (a * b).sum(1, keepdim=True), 2, 2),
+    "clip": (torch.clamp, 3, 3),
+    "clamp": (torch.clamp, 3, 3),
+    "where": (lambda condition, a, b: torch.where(condition != 0, a, b), 3, 3),
+}

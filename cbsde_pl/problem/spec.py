@@ -1,0 +1,234 @@
+"""A problem as plain data, as in the ``problem`` section of a config, and back."""
+
+import contextlib
+import difflib
+import importlib
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.limits import MAX_DIMENSION
+from cbsde_pl.problem.constraints import Ball, Box, L1Ball
+from cbsde_pl.problem.drivers import DifferentialRates, Penalised
+from cbsde_pl.problem.dynamics import BlackScholes, Diffusion
+from cbsde_pl.problem.formula import Formula
+from cbsde_pl.problem.problem import Problem
+from cbsde_pl.problem.values import per_asset, plain, vector
+
+#: Stands in a description for a Python object that has no importable name.
+PYTHON = "<python"
+_IMPORT = re.compile(r"\s*([^\W\d][\w.]*):([^\W\d][\w.]*)\s*")
+
+#: For each section, each type's class and keys. Keys hold numbers, but for functions and nested sections.
+_TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
+    "dynamics": {
+        "black_scholes": (BlackScholes, ("mu", "sigma", "correlation")),
+        "diffusion": (Diffusion, ("drift", "vol", "lower", "upper")),
+    },
+    "driver": {
+        "differential_rates": (DifferentialRates, ("lend", "borrow", "running")),
+        "penalised": (Penalised, ("driver", "constraint", "weight")),
+    },
+    "constraint": {"box": (Box, ("lower", "upper")), "ball": (Ball, ("radius",)), "l1_ball": (L1Ball, ("radius",))},
+}
+_FUNCTIONS = ("payoff", "drift", "vol", "running")
+_OPTIONAL = {"black_scholes": {"correlation"}, "diffusion": {"lower", "upper"}, "differential_rates": {"borrow", "running"}}
+_PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
+
+
+def nearest(word: Any, known: Iterable[str]) -> str:
+    """The remedy for an unknown word."""
+    known = list(known)
+    close = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known)}."
+
+
+def squash(word: Any) -> str:
+    """A name without case and separators, so that `Black-Scholes` is `black_scholes`."""
+    return re.sub(r"[\s_-]", "", str(word)).lower()
+
+
+def check_keys(section: Any, key: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
+    known = list(known)
+    if not isinstance(section, Mapping):
+        raise InputError(f"{key} must be a section with the keys {', '.join(known)}, not {section!r:.60}.")
+    for name in section:
+        if name not in known:
+            raise InputError(f"Unknown key {key}.{name}. {nearest(name, known)}")
+    for name in required:
+        if section.get(name) is None:
+            raise InputError(f"{key}.{name} is missing. Give it a value.")
+
+
+def constant(value: Any, key: str, parameters: Mapping[str, Any]) -> Any:
+    """A number or nested list in which any entry may be a formula without variables, such as `1/50` or `5%`."""
+    if isinstance(value, list):
+        return [constant(entry, key, parameters) for entry in value]
+    if not isinstance(value, str):
+        return value
+    if value.strip().lstrip("+-.").lower() == "nan":
+        raise InputError(f"{key} is NaN. Give a number.")
+    with contextlib.suppress(ValueError):
+        return float(value.lower().replace(".inf", "inf"))
+    values = Formula(value, (), parameters, key).evaluate()[0].tolist()
+    return values[0] if len(values) == 1 else values
+
+
+def needs_code(spec: Any) -> bool:
+    """Whether a description names Python objects."""
+    if isinstance(spec, Mapping):
+        return any(needs_code(value) for value in spec.values())
+    return isinstance(spec, str) and bool(spec.startswith(PYTHON) or _IMPORT.fullmatch(spec))
+
+
+@dataclass(frozen=True)
+class Imported:
+    """An object that a config named as `module:name`. It keeps that name for the run's description."""
+
+    reference: str
+    target: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "target":
+            raise AttributeError(name)
+        return getattr(self.target, name)
+
+
+class ImportedFunction(Imported):
+    def __call__(self, *arguments: Any) -> Any:
+        return self.target(*arguments)
+
+    @property
+    def __wrapped__(self) -> Any:
+        return self.target
+
+
+def _import(reference: str, key: str) -> Any:
+    module, _, name = reference.strip().partition(":")
+    try:
+        target = importlib.import_module(module)
+        for part in name.split("."):
+            target = getattr(target, part)
+        if key.endswith("constraint"):
+            return Imported(reference, target() if isinstance(target, type) else target)
+    except Exception as error:
+        raise InputError(
+            f"{key}: cannot import {reference} ({type(error).__name__}: {error}). "
+            "Put the module in the working directory, beside the config, or on PYTHONPATH."
+        ) from None
+    return ImportedFunction(reference, target)
+
+
+class Builder:
+    """Makes objects from descriptions. Numbers may use ``parameters`` and the dimension d."""
+
+    def __init__(self, parameters: Any, dim: int, key: str, allow_import: bool) -> None:
+        self.allow_import = allow_import
+        if not isinstance(parameters or {}, Mapping):
+            raise InputError(f"{key}.parameters must map names to numbers, as in `strike: 100`.")
+        self.parameters: dict[str, Any] = {}
+        for name, value in (parameters or {}).items():
+            value = constant(value, f"{key}.parameters.{name}", {"d": dim, **self.parameters})
+            vector(value, f"{key}.parameters.{name}", infinite=True)
+            self.parameters[str(name)] = value
+        self._scope = {"d": dim, **self.parameters}
+
+    def number(self, value: Any, key: str) -> Any:
+        return constant(value, key, self._scope)
+
+    def function(self, value: Any, key: str) -> Any:
+        if not needs_code(value) or isinstance(value, Mapping):
+            return value
+        if value.startswith(PYTHON):
+            raise InputError(
+                f"{key} was a Python object, which a run directory does not store. "
+                "Use solve(problem, out=directory) or load(directory, problem=problem) from Python."
+            )
+        if not self.allow_import:
+            raise InputError(f"{key} names the code {value}, which is not imported here.")
+        return _import(value, key)
+
+    def section(self, spec: Any, kind: str, key: str) -> Any:
+        named = spec.get("type") if isinstance(spec, Mapping) else spec
+        if kind != "dynamics" and (spec is None or (isinstance(named, str) and squash(named) == "none")):
+            return None
+        if not isinstance(spec, Mapping) and (kind == "driver" or needs_code(spec)):
+            return self.function(spec, key)
+        types = _TYPES[kind]
+        if not isinstance(spec, Mapping) or named is None:
+            raise InputError(f"{key} must be a section with a `type`: {', '.join(types)}.")
+        name = next((name for name in types if squash(name) == squash(named).replace("ized", "ised")), None)
+        if name is None:
+            raise InputError(f"Unknown {key}.type {named!r:.40}. {nearest(named, types)}")
+        cls, keys = types[name]
+        check_keys(spec, key, ("type", *keys), [k for k in keys if k not in _OPTIONAL.get(name, ()) and k not in _TYPES])
+        return cls(*(self.entry(spec.get(k), k, f"{key}.{k}") for k in keys))
+
+    def entry(self, value: Any, name: str, key: str) -> Any:
+        if name in _TYPES:
+            return self.section(value, name, key)
+        return self.function(value, key) if name in _FUNCTIONS else self.number(value, key)
+
+
+def dimension(value: Any, key: str) -> int:
+    dim = constant(value, key, {})
+    if isinstance(dim, bool) or not isinstance(dim, int | float) or not 1 <= dim <= MAX_DIMENSION or dim != int(dim):
+        raise InputError(f"{key} is {value!r:.40}. The dimension must be a whole number from 1 to {MAX_DIMENSION}.")
+    return int(dim)
+
+
+def build_problem(spec: Any, allow_import: bool = False) -> Problem:
+    """The problem that ``spec`` describes."""
+    check_keys(spec, "problem", _PROBLEM_KEYS, ("x0", "maturity", "dynamics", "payoff"))
+    for name in ("driver", "constraint"):
+        if name not in spec:
+            raise InputError(f"problem.{name} is missing. If there is none, write `{name}: none`.")
+    listed = len(spec["x0"]) if isinstance(spec["x0"], list) else 1
+    dim = dimension(listed if spec.get("dim") is None else spec["dim"], "problem.dim")
+    builder = Builder(spec.get("parameters"), dim, "problem", allow_import)
+    entries = {name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in ("dim", "parameters")}
+    x0 = vector(entries["x0"], "problem.x0")
+    if spec.get("dim") is not None and len(x0) not in (1, dim):
+        raise InputError(f"problem.x0 has {len(x0)} entries, but problem.dim is {dim}. Make them agree.")
+    entries["x0"] = x0 if spec.get("dim") is None else per_asset(x0, dim, "problem.x0")
+    return Problem(**entries, parameters=builder.parameters)
+
+
+def build_constraint(spec: Any) -> Any:
+    return Builder({}, 1, "problem", allow_import=False).section(spec, "constraint", "problem.constraint")
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
+    return {
+        "dim": problem.dim,
+        "x0": plain(problem._model.x0),
+        **{name: _describe(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
+    }
+
+
+def _describe(value: Any) -> Any:
+    for types in _TYPES.values():
+        for name, (cls, keys) in types.items():
+            if type(value) is cls:
+                return {"type": name, **{key: _describe(getattr(value, key)) for key in keys}}
+    if isinstance(value, Imported):
+        return value.reference
+    if isinstance(value, Tensor) and value.ndim == 1:
+        return plain(value)
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _describe(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_describe(entry) for entry in value]
+    if isinstance(value, int | float):
+        return float(value)
+    if value is None or isinstance(value, str):
+        return value
+    return f"{PYTHON} {getattr(value, '__name__', type(value).__name__).strip('<>')}>"

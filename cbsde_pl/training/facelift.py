@@ -1,0 +1,62 @@
+"""Fitting the facelift: the smallest function above φ whose gradient lies in C."""
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.numerics.networks import Network
+from cbsde_pl.problem.constraints import Constraint
+from cbsde_pl.training.module import Batch, Course, StageModule
+
+
+def _value_and_gradient(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach().requires_grad_()
+    value = network(x)
+    return value, torch.autograd.grad(value.sum(), x, create_graph=True)[0]
+
+
+class FaceliftModule(StageModule):
+    """Minimises E[|V − target| + (dist(DV, C) + (φ − V)⁺ + (V − previous)⁺)/ε], all in L1 norms.
+
+    A batch holds ``x`` (n, d) and ``phi``, ``target`` and ``weight``, each (n,). The guided method's target comes from
+    the search. The penalty method's is φ itself, and its later rounds add ``previous``, the round before.
+    """
+
+    length: Tensor
+
+    def __init__(self, course: Course, network: Network, constraint: Constraint | None, epsilon: float) -> None:
+        super().__init__(course)
+        self.network, self.constraint, self.epsilon = network, constraint, epsilon
+        # Shares times a length are a value. For a spot of 1 the length is 1, as in the paper.
+        origin, unit = network.coordinates.origin, network.coordinates.unit
+        self.register_buffer("length", origin.abs().clamp(unit, 5 * unit))
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        penalties = {}
+        if self.constraint is None:
+            value = self.network(batch["x"])
+        else:
+            value, gradient = _value_and_gradient(self.network, batch["x"])
+            penalties["constraint"] = (gradient - self.constraint.project(gradient.detach())).abs() @ self.length
+            penalties["domination"] = (batch["phi"] - value).relu()
+        if "previous" in batch:
+            penalties["descent"] = (value - batch["previous"]).relu()
+        weight = batch["weight"] / self.network.size
+        terms = {name: (weight * term).mean() for name, term in penalties.items()}
+        distance = (weight * (value - batch["target"]).abs()).mean()
+        return {"loss": distance + sum(terms.values()) / self.epsilon, "distance": distance, **terms}
+
+
+class LipschitzModule(StageModule):
+    """Refits a function, ``target`` (n,), in L2 with a penalty on gradients longer than ``bound``."""
+
+    _WEIGHT = 10.0
+
+    def __init__(self, course: Course, network: Network, bound: float) -> None:
+        super().__init__(course)
+        self.network, self.bound = network, bound
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        value, gradient = _value_and_gradient(self.network, batch["x"])
+        distance = (batch["weight"] * ((value - batch["target"]) / self.network.size).square()).mean()
+        slope = (gradient.norm(dim=1) / self.bound - 1).relu().mean()
+        return {"loss": distance + self._WEIGHT * slope, "distance": distance, "slope": slope}

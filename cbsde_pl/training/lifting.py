@@ -1,0 +1,150 @@
+"""The facelift stages, by the guided method or by the paper's penalties."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.numerics.exact import ExactFacelift
+from cbsde_pl.numerics.landscape import Moves
+from cbsde_pl.numerics.networks import Network
+from cbsde_pl.numerics.random import Stream
+from cbsde_pl.numerics.search import network_landscape, search_network
+from cbsde_pl.problem.constraints import Constraint
+from cbsde_pl.training.facelift import FaceliftModule, LipschitzModule
+from cbsde_pl.training.module import Batch
+from cbsde_pl.training.plan import FIRST_POINTS
+from cbsde_pl.training.stages import Outcome, Workshop
+
+#: Points on which a network is searched first, to see whether the date needs a facelift at all.
+_SCREEN_POINTS = 512
+#: A root-mean-square lift under this share of the values' scale waits until it has grown.
+_SMALLEST_LIFT = 1e-4
+PRE = False
+
+
+@dataclass(frozen=True)
+class Lift:
+    """φ at time t, to be lifted. It is either a ``network``, or exact: then ``exact`` searches it, if C is given."""
+
+    t: float
+    phi: Callable[[Tensor], Tensor]
+    constraint: Constraint | None
+    network: Network | None = None
+    exact: ExactFacelift | None = None
+
+    def search(self, x: Tensor, stream: Stream, effort: int) -> Moves:
+        if self.exact is not None:
+            return self.exact.search(x, stream, effort)
+        assert self.network is not None and self.constraint is not None
+        return search_network(self.network, network_landscape(self.network, self.constraint), x, stream, effort)
+
+
+def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
+    """Search for a target at each point, train on it, and finish by least squares."""
+    settings, team = shop.settings, shop.team
+    everywhere, x = shop.points(name, lift.t, FIRST_POINTS if lift.network is None else 1)
+    stream, effort = shop.stream(name, "search", own=True), settings.search.effort
+    if lift.network is not None:
+        few = x[: _SCREEN_POINTS * effort]
+        gain = lift.search(few, stream, effort).value() - lift.phi(few)
+        if team.mean(lift.network.coordinates.weights(few) * gain.square()) ** 0.5 < _SMALLEST_LIFT * shop.size:
+            return Outcome({}, {"lift": 0.0})
+
+    target = phi = lift.phi(x)
+    figures = {}
+    if lift.constraint is not None:
+        rows = max(256, min(4096, 2**19 // x.shape[1] ** 2 * (1 if x.is_cpu else 16)))
+        found = [lift.search(block, stream, effort) for block in team.blocks(x, rows)]
+        target = torch.maximum(torch.cat([moves.value() for moves in found]), phi)
+        if lift.network is not None:
+            figures["edge"] = team.mean(_owed_to_edge(found[0], lift.network))
+    network, new = shop.network(name, lift.t, everywhere, settings.facelift.activation)
+    weight = network.coordinates.weights(x)
+    if new:
+        deviation = team.mean(weight * (target - team.mean(target)).square()) ** 0.5
+        network.size.fill_(max(deviation, shop.size))
+    if PRE and not new:
+        shop.polish(name, network, x, target)
+    shop.centre(network, x, target)
+    data = {"x": x, "phi": phi, "target": target, "weight": weight}
+    course = shop.course(shop.drawn_from(name, data), settings.facelift.iterations, new)
+    assert settings.facelift.epsilon
+    shop.fit(name, FaceliftModule(course, network, lift.constraint, settings.facelift.epsilon))
+    shop.polish(name, network, x, target)
+    figures |= {"lift": team.mean(target - phi), "fit_error": float(network.error)}
+    return Outcome({"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network))
+
+
+def _owed_to_edge(moves: Moves, network: Network) -> Tensor:
+    """For the core points, how much of the lift is lost if moves stop well short of the trained region's edge."""
+    moves, land, coordinates = moves[torch.arange(0, len(moves), 4)], moves.landscape, network.coordinates
+    near = dataclasses.replace(land, **{
+        side: coordinates.decode(0.85 * coordinates(getattr(land, side))) for side in ("lower", "upper")
+    })
+    inside = moves.under(near)
+    inside.offer(torch.zeros_like(moves.v[:, None]))
+    return (moves.value() - inside.value()).clamp_min(0)
+
+
+def _violations(shop: Workshop, name: str, lift: Lift, network: Network) -> dict[str, float]:
+    """On fresh points: the distance of the gradient from C, and how far the network lies under φ."""
+    if lift.constraint is None:
+        return {}
+    x = shop.cloud.sample(lift.t, 1024, shop.stream(name, "fresh"), quasi=False)
+    value, gradient = network.value_and_gradient(x)
+    return {
+        "constraint_violation": float((gradient - lift.constraint.project(gradient)).norm(dim=1).mean()),
+        "domination_gap": float((lift.phi(x) - value).clamp_min(0).mean()),
+    }
+
+
+def penalty_rounds(shop: Workshop, name: str, label: str, lift: Lift) -> list[Outcome]:
+    """The paper's rounds from above. They stop when the L2 distance to φ no longer falls, and the last is the result."""
+    rounds: list[Outcome] = []
+    for index in range(1 if lift.constraint is None else shop.settings.facelift.rounds + 1):
+        own = f"{name}_round{index}"
+        work = functools.partial(_round, shop, own, lift, rounds[-1].networks["value"] if rounds else None)
+        outcome = shop.stage(own, f"{label}, round {index}", work, counted=False)
+        if rounds and outcome.figures["l2_distance"] >= rounds[-1].figures["l2_distance"]:
+            break
+        rounds.append(outcome)
+    shop.monitor.end(stored=False)
+    return rounds
+
+
+def _round(shop: Workshop, name: str, lift: Lift, previous: Network | None) -> Outcome:
+    settings = shop.settings.facelift
+    everywhere, own = shop.points(name, lift.t)
+    network, new = shop.network(name, lift.t, everywhere, settings.activation)
+
+    def draw(key: int | str, count: int) -> Batch:
+        x = shop.cloud.sample(lift.t, count, shop.stream(name, "batch", key, own=True), quasi=False)
+        phi = lift.phi(x)
+        batch = {"x": x, "phi": phi, "target": phi, "weight": torch.ones_like(phi)}
+        return batch if previous is None else {**batch, "previous": previous.value(x)}
+
+    if new:
+        shop.centre(network, own, lift.phi(own))
+    assert settings.epsilon
+    shop.fit(name, FaceliftModule(shop.course(draw, settings.iterations, new), network, lift.constraint, settings.epsilon))
+    # The same points in every round, so that the distances compare.
+    x = shop.cloud.sample(lift.t, shop.settings.optim.validation_points, shop.stream("distance"))
+    gap = network.value(x) - lift.phi(x)
+    figures = {"lift": float(gap.mean()), "l2_distance": float(gap.square().mean().sqrt())}
+    return Outcome({"value": network.truncated(settings.truncate)}, figures | _violations(shop, name, lift, network))
+
+
+def lipschitz_refit(shop: Workshop, name: str, t: float, y: Network) -> Outcome:
+    """y again, with its slope bounded."""
+    settings = shop.settings
+    assert settings.facelift.lipschitz
+    everywhere, x = shop.points(name, t)
+    network = y.successor(y.coordinates, everywhere)
+    data = {"x": x, "target": y.value(x), "weight": y.coordinates.weights(x)}
+    course = shop.course(shop.drawn_from(name, data), settings.dbdp.iterations, new=False)
+    shop.fit(name, LipschitzModule(course, network, settings.facelift.lipschitz))
+    return Outcome({"y": network.truncated(settings.facelift.truncate)})

@@ -1,0 +1,68 @@
+"""What is learned about a problem before any training: its scales, its grid, and whether it has a price."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.numerics.cloud import Cloud
+from cbsde_pl.numerics.exact import ExactFacelift, main_directions, spread_of
+from cbsde_pl.numerics.grid import Grid
+from cbsde_pl.numerics.random import Stream
+from cbsde_pl.problem.drivers import DifferentialRates
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.settings import Settings
+from cbsde_pl.training.plan import choose_grid
+
+
+@dataclass(frozen=True)
+class Survey:
+    cloud: Cloud
+    grid: Grid
+    #: The scale of the values.
+    size: float
+    #: (2, d): where the claim changes most.
+    directions: Tensor
+    terminal: ExactFacelift | None
+
+
+def survey(model: Model, settings: Settings, device: torch.device) -> Survey:
+    """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
+    stream, maturity = Stream("survey", device=device), model.maturity
+    cloud = Cloud(model, settings.sampling.spread, stream)
+    coordinates, x = cloud.coordinates(maturity), cloud.sample(maturity, 4096, stream)
+
+    def running(u: Tensor) -> Tensor:
+        """What the driver pays over the claim's life if the state stays at u."""
+        nothing = torch.zeros_like(u)
+        rates = [model.driver.running_part(maturity * (k + 0.5) / 4, u, nothing[:, 0], nothing) for k in range(4)]
+        return maturity * torch.stack(rates).mean(0)
+
+    def claim(u: Tensor) -> Tensor:
+        return model.payoff(u, check=False) + running(u)
+
+    payoff, coupons = model.payoff(x), running(x)
+    terminal = None
+    if model.constraint is not None:
+        terminal = ExactFacelift.of_payoff(model, coordinates, x)
+        terminal.require_finite("the payoff", stream)
+        searches = [terminal]
+        if (coupons != coupons[0]).any():
+            bounds = (model.dynamics.floor, model.dynamics.ceiling)
+            whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
+            try:
+                whole.require_finite("the payoff with its running part", stream)
+                searches.append(whole)
+            except NoFinitePriceError:
+                # Only here do slopes far from x0 add up over time. Elsewhere the induction finds out.
+                if model.dynamics.exact and isinstance(model.driver, DifferentialRates):
+                    raise
+        starts, ends = (torch.cat(part) for part in zip(*(s.excursions(stream) for s in searches), strict=True))
+        if len(starts) >= 4:
+            cloud.excursions = (starts, ends)
+    weights = coordinates.weights(x)
+    flat = all((values == values[0]).all() for values in (payoff, coupons))
+    size = spread_of(payoff + coupons, weights) if flat else spread_of(payoff - payoff[0] + coupons, weights)
+    grid = choose_grid(model, cloud, settings, stream)
+    return Survey(cloud, grid, size, main_directions(claim, x, coordinates.unit), terminal)
