@@ -14,7 +14,8 @@ from cbsde_pl.errors import (
 )
 
 if TYPE_CHECKING:
-    from cbsde_pl.api import facelift, solve
+    from cbsde_pl.api.lifting import facelift
+    from cbsde_pl.api.solving import solve
     from cbsde_pl.problem.constraints import Ball, Box, L1Ball
     from cbsde_pl.problem.drivers import DifferentialRates, Penalised
     from cbsde_pl.problem.dynamics import BlackScholes, Diffusion
@@ -52,7 +53,8 @@ __all__ = [
 
 # Imported on first use, so that `cbsde --help` does not wait for torch.
 _HOMES = {
-    "api": ("facelift", "solve"),
+    "api.lifting": ("facelift",),
+    "api.solving": ("solve",),
     "problem.constraints": ("Ball", "Box", "L1Ball"),
     "problem.drivers": ("DifferentialRates", "Penalised"),
     "problem.dynamics": ("BlackScholes", "Diffusion"),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cbsde_pl.numerics.exact import ExactFacelift
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.search import network_landscape, search_network
+from cbsde_pl.numerics.search import NetworkSearch
 from cbsde_pl.numerics.slopes import linearise
 from cbsde_pl.numerics.transitions import GAUSS_NODES, advance
 from cbsde_pl.problem.problem import Model
@@ -60,18 +60,17 @@ class Simulation:
             if index in grid.dates and model.constraint is not None:
                 faults.append(self._faults(index, paths.x[:512]))
             if index in self.searched and model.constraint is not None:
-                network = self.surface.before[index]
-                landscape = network_landscape(network, model.constraint)
-                self._move(paths, search_network(network, landscape, paths.x, stream, self.effort).v)
+                search = NetworkSearch(self.surface.before[index], model.constraint, stream, self.effort)
+                self._move(paths, search(paths.x).v)
             for share, t, h in self._fine_steps(index):
                 self._step(paths, index, share, t, h, stream)
         if self.terminal is None:
             final = model.payoff(paths.x)
         else:
-            finals = []
-            for block in paths.x.split(max(256, 2**19 // model.dim**2)):
+            finals, last = [], self.terminal.search(stream, self.effort)
+            for block in paths.x.split(last.rows):
                 self.poll()
-                finals.append(self.terminal.search(block, stream, self.effort).value())
+                finals.append(last(block).value())
             final = torch.cat(finals)
         means = (paths.cash + paths.discount * final).view(2, pairs).mean(0)
         # Around the backward price, so that the sum of squares keeps its digits.

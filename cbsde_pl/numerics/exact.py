@@ -10,8 +10,9 @@ from cbsde_pl.errors import NoFinitePriceError
 from cbsde_pl.numerics.coordinates import Coordinates
 from cbsde_pl.numerics.landscape import Landscape, Moves
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.search import search_function
+from cbsde_pl.numerics.search import FunctionSearch
 from cbsde_pl.problem.constraints import Constraint
+from cbsde_pl.problem.lift_task import LiftTask
 from cbsde_pl.problem.problem import Model
 
 Function = Callable[[Tensor], Tensor]
@@ -66,14 +67,23 @@ class ExactFacelift:
             lambda x: payoff(x, check=False), model.constraint, bounds, coordinates, sample, payoff.single_precision
         )
 
+    @classmethod
+    def of_task(cls, task: LiftTask, coordinates: Coordinates, sample: Tensor) -> "ExactFacelift":
+        return cls(task.function, task.constraint, (task.lower, task.upper), coordinates, sample)
+
     def _bounds(self, reach: float, margin: float) -> tuple[Tensor, Tensor]:
         origin = self.coordinates.origin
         length = reach * torch.maximum(origin.abs(), self.coordinates.unit)
         below, above = (origin - self.floor) * (1 - margin), (self.ceiling - origin) * (1 - margin)
         return origin - torch.minimum(length, below), origin + torch.minimum(length, above)
 
-    def search(self, x: Tensor, stream: Stream, effort: int = 1) -> Moves:
-        return search_function(self.landscape, x, self.coordinates, self.normals, stream, effort)
+    def search(self, stream: Stream, effort: int = 1) -> FunctionSearch:
+        return FunctionSearch(self.landscape, self.coordinates, self.normals, stream, effort)
+
+    def values(self, x: Tensor, stream: Stream, effort: int = 1) -> Tensor:
+        """F[φ] at x (n, d): (n,)."""
+        search = self.search(stream, effort)
+        return torch.cat([search(block).value() for block in x.split(search.rows)])
 
     def require_finite(self, name: str, stream: Stream) -> None:
         """Raise NoFinitePriceError if the gain keeps growing with the distance searched."""
@@ -81,7 +91,9 @@ class ExactFacelift:
         for reach, margin in zip(self.reaches, (1e-3, 1e-6, 1e-9), strict=True):
             lower, upper = self._bounds(reach, margin)
             landscape = dataclasses.replace(self.landscape, lower=lower, upper=upper, toll=0.0)
-            moves = search_function(landscape, x, self.coordinates, self.normals, stream)
+            search = FunctionSearch(landscape, self.coordinates, self.normals, stream, 1)
+            moves = search.rough(x)
+            search.refine(moves, 1)
             if found:
                 moves.offer(torch.stack([found[-1].v, found[-1].v * self.reaches[1] / self.reaches[0]], dim=1))
             found.append(moves)
@@ -100,7 +112,7 @@ class ExactFacelift:
     def excursions(self, stream: Stream) -> tuple[Tensor, Tensor]:
         """Starts and ends (m, d) of best moves that end far outside the bulk of the sample."""
         x = self.sample[self.coordinates(self.sample).abs().amax(1) < 3.5][:256]
-        end = x + self.search(x, stream).v
+        end = x + self.search(stream).rough(x).v
         distance = self.coordinates(end).abs().amax(1)
         linear = self.coordinates.linear(end).abs().amax(1)
         far = (distance > 3.5) & (distance < 60) & (linear < 500)

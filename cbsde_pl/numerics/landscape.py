@@ -13,6 +13,9 @@ from cbsde_pl.problem.constraints import Constraint
 #: Maps line parameters (n, k) to moves (n, k, d).
 Path = Callable[[Tensor], Tensor]
 
+#: Numbers in a block of trial moves: about what a processor's cache holds.
+_BLOCK = 2**17
+
 
 @dataclass(frozen=True)
 class Landscape:
@@ -55,10 +58,10 @@ class Moves:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Tensor) -> "Moves":
+    def __getitem__(self, rows: Tensor | slice) -> "Moves":
         return Moves(self.landscape, *(part[rows] for part in (self.x, self.least, self.most, self.v, self.score)))
 
-    def __setitem__(self, rows: Tensor, other: "Moves") -> None:
+    def __setitem__(self, rows: Tensor | slice, other: "Moves") -> None:
         self.v[rows], self.score[rows] = other.v, other.score
 
     def under(self, landscape: Landscape) -> "Moves":
@@ -85,7 +88,7 @@ class Moves:
     def costs(self, v: Tensor) -> Tensor:
         """What is charged for moves (..., d) when choosing among them."""
         land = self.landscape
-        return land.price * land.constraint.support(v) + land.toll * (v / land.unit).norm(dim=-1)
+        return land.price * land.constraint.support(v) + land.toll * (v.square() @ land.unit**-2).sqrt()
 
     def value(self) -> Tensor:
         """φ(x + v) − δ_C(v), a lower bound of the facelift: (n,)."""
@@ -93,6 +96,11 @@ class Moves:
 
     def offer(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Try moves (n, k, d) and keep any that is better. Returns their scores and costs, each (n, k)."""
+        rows = max(1, _BLOCK // v[0].numel()) if v.is_cpu else len(v)
+        if len(v) > rows:
+            # Slices are views, so what they keep is kept here.
+            blocks = [self[start : start + rows].offer(v[start : start + rows]) for start in range(0, len(v), rows)]
+            return torch.cat([block[0] for block in blocks]), torch.cat([block[1] for block in blocks])
         v = self.clip(v)
         costs = self.costs(v)
         scores = (self.heights(v) - costs).nan_to_num_(nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf)

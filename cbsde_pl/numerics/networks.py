@@ -70,7 +70,7 @@ class Network(nn.Module):
     @property
     def block(self) -> int:
         """Rows that are evaluated together: about as many as the processor's cache holds."""
-        return max(256, 2**19 // len(self.head)) * (1 if self.head.device.type == "cpu" else 64)
+        return max(256, 2**18 // len(self.head)) * (1 if self.head.device.type == "cpu" else 64)
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
@@ -157,31 +157,40 @@ class RampNetwork(Network):
             self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes))
 
     def parts(self, x: Tensor) -> list[Tensor]:
-        dtype = self.head.dtype
-        s = self.coordinates(x).to(dtype)
-        linear = self.coordinates.linear(x).to(dtype) if self.coordinates.any_logged else s
-        inputs = [s, linear] if self.coordinates.any_logged else [s]
-        if self.dim == 1:
-            ramps = self._ramps(s)
-        else:
-            with torch.autocast(x.device.type, enabled=False):
+        with torch.autocast(x.device.type, enabled=False):
+            s = linear = self.coordinates(x).to(self.head.dtype)
+            inputs, ramps = [s], [self._ramps(s)]
+            if self.coordinates.any_logged:
+                inputs.append(linear := self.coordinates.linear(x).to(s.dtype))
+            if self.dim > 1:
                 along = linear @ self.directions.T
-            ramps = self._ramps(torch.cat([s, along], dim=1))
-            shares = ramps[:, : self.dim].mean(1)
-            sharpness = s.new_tensor(_EXTREMES)
-            scores = torch.addcmul(self.extreme_shifts * sharpness[:, None], s[:, None], self.extreme_slopes * sharpness[:, None])
-            inputs += [along, scores.logsumexp(2) / sharpness, shares]
-        joined = torch.cat(inputs, dim=1)
-        return [self.hidden(joined), joined, ramps.flatten(1)]
+                inputs += [along, self._extremes(s), ramps[0].sum(1) / self.dim]
+                ramps.append(self._ramps(along))
+            joined = torch.cat(inputs, dim=1)
+        return [self.hidden(joined), joined, *(block.flatten(1) for block in ramps)]
 
     def _ramps(self, lines: Tensor) -> Tensor:
-        return torch.addcmul(-self.knots * self.steepness, lines[..., None], self.steepness).sigmoid_()
+        """(n, k) -> (n, k, ramps)."""
+        scores = torch.addmm(-self.knots * self.steepness, lines.reshape(-1, 1), self.steepness[None])
+        return nn.functional.hardtanh(scores, -_SATURATION, _SATURATION).sigmoid_().view(*lines.shape, len(self.knots))
+
+    def _extremes(self, s: Tensor) -> Tensor:
+        """Soft maxima and minima over the assets: (n, d) -> (n, 4)."""
+        sharpness = s.new_tensor(_EXTREMES)[:, None, None]
+        # With the points last, where torch reduces several times as fast.
+        slopes, shifts = (sharpness * part[..., None] for part in (self.extreme_slopes, self.extreme_shifts))
+        scores = torch.addcmul(shifts, slopes, s.T.contiguous())
+        top = scores.detach().amax(1, keepdim=True)
+        soft = top + (scores - top).clamp_min(-_SATURATION).exp().sum(1, keepdim=True).log()
+        return (soft / sharpness)[:, 0].T
 
 
 _DIRECTIONS = 2
 _EXTREMES = (-8.0, -2.5, 2.5, 8.0)
 #: The width of a ramp, in knot spacings. Narrower ramps ripple, and wider ones are nearly collinear.
 _OVERLAP = 0.6
+#: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.
+_SATURATION = 17.0
 
 
 def _zeros(*shape: int) -> nn.Parameter:

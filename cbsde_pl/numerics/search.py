@@ -18,10 +18,6 @@ Tactic = Callable[[Moves], None]
 _FAR = (0.04, 0.15, 0.3, 0.5, 0.75, 1.05, 1.4, 1.9, 2.5, 3.3, 4.5, 6.5, 10, 20, 60, 1e3, 1e5, 1e15)
 _NEAR = (0.2, 0.5, 0.9, 1.5, 2.4, 4.0)
 _LOCAL = (0.03, 0.25, 1.0)
-#: A mean gain under this share of φ's size is not worth a tactic's time.
-_NEGLIGIBLE = 1e-5
-#: The toll for a unit of distance, in root-mean-square errors of the network.
-TOLL = 2.0
 
 
 def _grid(distances: tuple[float, ...], effort: int = 1) -> Tensor:
@@ -32,134 +28,159 @@ def _grid(distances: tuple[float, ...], effort: int = 1) -> Tensor:
     return torch.cat([-side.flip(0), knots[:1], side])
 
 
-def _attempt(moves: Moves, tactic: Tactic, stream: Stream, effort: int, rows: Tensor | None = None) -> bool:
-    """Try a tactic on a few of ``rows``, and on the rest only if it gained there. Returns whether it did."""
-    rows = torch.arange(len(moves), device=moves.x.device) if rows is None else rows
-    rows = rows[torch.randperm(len(rows), generator=stream.generator)]
-    few = 128 * effort
-    for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
-        if not len(part):
-            return False
-        some = moves[part]
-        tactic(some)
-        gain = (some.score - moves.score[part]).mean()
-        moves[part] = some
-        if not gain > _NEGLIGIBLE * moves.landscape.size / effort:
-            return False
-    return True
+class _Search:
+    """Spends tactics where they pay: each is tried on a few points first, and on the rest only if it gained there."""
+
+    #: A mean gain under this share of φ's size is not worth a tactic's time.
+    negligible = 1e-5
+
+    def __init__(self, landscape: Landscape, stream: Stream, effort: int) -> None:
+        self.landscape, self.stream, self.effort = landscape, stream, effort
+        self.dim = len(landscape.unit)
+        #: Points to search at a time: enough to learn from each other, and few enough to end within seconds.
+        self.rows = max(256, min(4096, 2**21 // self.dim**2)) * (1 if landscape.unit.is_cpu else 16)
+        #: Moves that are not 0, and where they end, each (m, d), from the points searched so far.
+        self.known = self.ends = landscape.unit.new_zeros(0, self.dim)
+
+    def attempt(self, moves: Moves, tactic: Tactic, moved_only: bool = False) -> bool:
+        """Returns whether the tactic gained."""
+        rows = moves.moved if moved_only else torch.arange(len(moves), device=moves.x.device)
+        rows = rows[torch.randperm(len(rows), generator=self.stream.generator)]
+        few = 128 * self.effort
+        for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
+            if not len(part):
+                return False
+            some = moves[part]
+            tactic(some)
+            gain = (some.score - moves.score[part]).mean()
+            moves[part] = some
+            if not gain > self.negligible * self.landscape.size / self.effort:
+                return False
+        return True
+
+    def share(self, moves: Moves) -> bool:
+        """Let each point try where some others went. Returns whether any move is known."""
+        if len(moved := moves.moved):
+            self.known, self.ends = moves.v[moved], (moves.x + moves.v)[moved]
+        if len(self.known):
+            ends = self.ends[self.stream.integers(len(self.ends), (64 if self.dim < 4 else 16) * self.effort)]
+            ends = ends.clamp(moves.landscape.lower, moves.landscape.upper)
+            tactics.to_landmarks(moves, ends, self.landscape.function(ends))
+        return len(self.known) > 0
+
+    def directions(self, normals: Tensor) -> Tensor:
+        """The diagonals, and for each of ``normals`` (m, d) itself and the cheapest ways to move along it."""
+        constraint, unit = self.landscape.constraint, self.landscape.unit
+        both = torch.nn.functional.normalize(torch.cat([normals, -normals]), dim=1, eps=1e-300)
+        outside = both * 2 * constraint.project(both * 1e12).norm(dim=1, keepdim=True).clamp_min(1e-30)
+        cheap = shrink(constraint, outside, unit.new_ones(1, 1))
+        directions = torch.cat([torch.stack([unit, torch.ones_like(unit)]), normals, normals.sign(), cheap])
+        directions = torch.nn.functional.normalize(directions[directions.any(1)], dim=1, eps=1e-300)
+        return directions[~((directions @ directions.T).abs() > 0.999).tril(-1).any(1)]
 
 
-def _share(moves: Moves, stream: Stream, count: int) -> tuple[Tensor, Tensor]:
-    """Let each point try where some others went. Returns the moves that are not 0 and their ends, each (m, d)."""
-    if len(moved := moves.moved):
-        some = moves[moved[stream.integers(len(moved), count)]]
-        tactics.to_landmarks(moves, some.x + some.v, some.heights(some.v[:, None])[:, 0])
-    moved = moves.moved
-    return moves.v[moved], (moves.x + moves.v)[moved]
-
-
-def _directions(landscape: Landscape, normals: Tensor) -> Tensor:
-    """The diagonals, and for each of ``normals`` (m, d) itself and the cheapest ways to move along it."""
-    unit = landscape.unit
-    bare = torch.stack([unit, torch.ones_like(unit)])
-    typical = landscape.constraint.project(torch.cat([normals, -normals]) * 1e30).norm(dim=1, keepdim=True)
-    outside = torch.cat([normals, -normals]) / normals.norm(dim=1).repeat(2)[:, None] * 2 * typical.clamp(1e-30, 1e30)
-    cheap = shrink(landscape.constraint, outside, unit.new_ones(1, 1))
-    directions = torch.cat([bare, normals, normals.sign(), cheap]).nan_to_num(0.0, 0.0, 0.0)
-    directions = torch.nn.functional.normalize(directions[directions.any(1)], dim=1, eps=1e-300)
-    repeated = ((directions @ directions.T).abs() > 0.999).tril(-1).any(1)
-    return directions[~repeated]
-
-
-def search_function(
-    landscape: Landscape, x: Tensor, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int = 1
-) -> Moves:
-    """Search far from points x (n, d), using values alone: φ is cheap and exact, but may jump or be flat.
+class FunctionSearch(_Search):
+    """Searches far, using values alone: φ is cheap and exact, but may jump or be flat.
 
     ``normals`` (m, d) are directions in which φ changes most.
     """
-    dim, zooms = x.shape[1], 10
-    far, local = _grid(_FAR, effort * (4 if dim == 1 else 1)), _grid(_LOCAL, effort)
-    count = 4096 * effort if dim < 4 else 256 * effort
-    marks = coordinates.decode(stream.normal(count, dim) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
-    marks = marks.clamp(landscape.lower, landscape.upper)
-    heights = landscape.function(marks)
 
-    def explore(moves: Moves) -> None:
-        tactics.to_landmarks(moves, marks, heights)
-        if dim > 1:
-            tactics.along_directions(moves, _directions(landscape, normals), far, zooms, hopeful=True)
-            tactics.to_levels(moves, coordinates.origin, far, zooms)
+    _ZOOMS = 10
 
-    def refine(moves: Moves, rounds: int) -> None:
+    def __init__(self, landscape: Landscape, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int):
+        super().__init__(landscape, stream, effort)
+        self.origin, self.lines = coordinates.origin, self.directions(normals)
+        self.far, self.local = _grid(_FAR, effort * (4 if self.dim == 1 else 1)), _grid(_LOCAL, effort)
+        count = (1024 if self.dim < 4 else 256) * effort
+        marks = coordinates.decode(stream.normal(count, self.dim) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
+        self.marks = marks.clamp(landscape.lower, landscape.upper)
+        self.heights = landscape.function(self.marks)
+        self.challenging = self.dim > 1
+
+    def __call__(self, x: Tensor) -> Moves:
+        moves = self.rough(x)
+        self.refine(moves, 3)
+        if self.challenging:
+            self.challenging = self.attempt(moves, lambda some: tactics.challenge(some, 12.0, self._improve))
+        self.refine(moves, 5 * self.effort)
+        return moves
+
+    def rough(self, x: Tensor) -> Moves:
+        """The first, global part of the search."""
+        moves = Moves.start(self.landscape, x)
+        tactics.along_axes(moves, self.far, self._ZOOMS if self.dim == 1 else 5, hopeful=True)
+        self.attempt(moves, self._explore)
+        return moves
+
+    def refine(self, moves: Moves, rounds: int) -> None:
+        zooms, stream = self._ZOOMS, self.stream
+        anywhere: list[Tactic] = [lambda m: tactics.sweep(m, self.ends, self.known, self.local, zooms, stream)]
+        onward: list[Tactic] = []
+        if self.dim > 1:
+            anywhere.append(lambda m: tactics.borrow_directions(m, self.known, zooms, stream))
+            onward += [lambda m: tactics.slide(m, zooms), lambda m: tactics.stretch(m, zooms)]
+            onward.append(lambda m: tactics.jitter(m, zooms, stream))
         for _ in range(rounds):
-            known, ends = _share(moves, stream, 64 * effort)
-            if not len(known):
+            if not self.share(moves):
                 return
-            anywhere: list[Tactic] = [lambda m, k=known, e=ends: tactics.sweep(m, e, k, local, zooms, stream)]  # type: ignore[misc]
-            onward: list[Tactic] = []
-            if dim > 1:
-                anywhere.append(lambda m, k=known: tactics.borrow_directions(m, k, zooms, stream))  # type: ignore[misc]
-                onward = [
-                    lambda m: tactics.slide(m, zooms),
-                    lambda m: tactics.stretch(m, zooms),
-                    lambda m: tactics.jitter(m, zooms, stream),
-                ]
-            gains = [_attempt(moves, tactic, stream, effort) for tactic in anywhere]
-            gains += [_attempt(moves, tactic, stream, effort, moves.moved) for tactic in onward]
+            gains = [self.attempt(moves, tactic, moved_only=tactic in onward) for tactic in anywhere + onward]
             if not any(gains):
                 return
 
-    def improve(rival: Moves) -> None:
-        if rival.landscape.price < 0.1:
-            explore(rival)
-        refine(rival, 1)
+    def _explore(self, moves: Moves) -> None:
+        tactics.to_landmarks(moves, self.marks, self.heights)
+        if self.dim > 1:
+            tactics.along_directions(moves, self.lines, self.far, self._ZOOMS, hopeful=True)
+            tactics.to_levels(moves, self.origin, self.far, self._ZOOMS)
 
-    moves = Moves.start(landscape, x)
-    tactics.along_axes(moves, far, zooms if dim == 1 else 6, hopeful=True)
-    _attempt(moves, explore, stream, effort)
-    refine(moves, 3)
-    if dim > 1:
-        _attempt(moves, lambda m: tactics.challenge(m, 12.0, improve), stream, effort)
-    refine(moves, 5 * effort)
-    return moves
+    def _improve(self, rival: Moves) -> None:
+        if not rival.v.any():
+            self._explore(rival)
+        self.refine(rival, 1)
 
 
-def network_landscape(network: Network, constraint: Constraint) -> Landscape:
-    """A network, to be searched only where it was trained."""
-    region, size = network.region, float(network.size)
-    toll = TOLL * float(network.error) + 1e-6 * size
-    return Landscape(network.value, constraint, region.lower, region.upper, network.coordinates.unit, size, toll)
+class NetworkSearch(_Search):
+    """Searches where a network was trained, with few values and with gradients: it is costly but smooth."""
 
+    # What one date's search leaves, the next date's finds.
+    negligible = 5e-5
+    #: The toll for a unit of distance, in root-mean-square errors of the network.
+    TOLL = 1.0
+    _PILOT = 256
 
-def search_network(network: Network, landscape: Landscape, x: Tensor, stream: Stream, effort: int = 1) -> Moves:
-    """Search from points x (n, d) with few values and with gradients: a network is costly but smooth."""
-    dim = x.shape[1]
-    near, moves = _grid(_NEAR, effort), Moves.start(landscape, x)
+    def __init__(self, network: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
+        region, size, unit = network.region, float(network.size), network.coordinates.unit
+        toll = self.TOLL * float(network.error) + 1e-6 * size
+        super().__init__(Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort)
+        self.network, self.near = network, _grid(_NEAR, effort)
+        ramped = isinstance(network, RampNetwork) and self.dim > 1
+        normals = network.directions.detach().double() if ramped else unit.new_ones(1, self.dim)
+        self.lines = self.directions(normals / unit)
 
-    def ascend(some: Moves) -> None:
-        tactics.ascend(some, lambda u: network.value_and_gradient(u)[1], 6 * effort)
+    def __call__(self, x: Tensor) -> Moves:
+        if not len(self.known) and len(x) > 4 * self._PILOT:
+            self(x[: self._PILOT])
+        moves, land = Moves.start(self.landscape, x), self.landscape
+        marks = x[self.stream.integers(len(x), (256 if self.dim < 4 else 16) * self.effort)].clamp(land.lower, land.upper)
+        tactics.to_landmarks(moves, marks, self.network.value(marks))
+        # Following the moves of other points is far cheaper than scanning, which then seldom has more to add.
+        self._follow(moves)
+        self._ascend(moves)
+        scans: list[Tactic] = [lambda m: tactics.along_axes(m, self.near, 1, hopeful=False)]
+        if self.dim > 1:
+            scans.append(lambda m: tactics.along_directions(m, self.lines, self.near, 1, hopeful=False))
+        for scan in scans:
+            self.attempt(moves, scan)
+        for _ in range(3 * self.effort):
+            if not self.share(moves) or not self._follow(moves) | self.attempt(moves, self._ascend, moved_only=True):
+                break
+        return moves
 
-    ascend(moves)
-    count = 512 * effort if dim < 4 else 64 * effort
-    marks = x[stream.integers(len(x), count)].clamp(landscape.lower, landscape.upper)
-    tactics.to_landmarks(moves, marks, network.value(marks))
-    if dim > 1:
-        normals = landscape.unit.new_ones(1, dim)
-        if isinstance(network, RampNetwork):
-            normals = network.directions.detach().double()
-        directions = _directions(landscape, normals / landscape.unit)
-        _attempt(moves, lambda m: tactics.along_axes(m, near, 1, hopeful=False), stream, effort)
-        _attempt(moves, lambda m: tactics.along_directions(m, directions, near, 1, hopeful=False), stream, effort)
-    _attempt(moves, ascend, stream, effort, moves.moved)
-    for _ in range(2 * effort):
-        known, ends = _share(moves, stream, 64 * effort)
-        if not len(known):
-            break
-        gains = []
-        if dim > 1:
-            gains.append(_attempt(moves, lambda m: tactics.sweep(m, ends, known, near[:0], 0, stream), stream, effort))  # noqa: B023
-            gains.append(_attempt(moves, lambda m: tactics.borrow_directions(m, known, 0, stream), stream, effort))  # noqa: B023
-        if not any([*gains, _attempt(moves, ascend, stream, effort, moves.moved)]):
-            break
-    return moves
+    def _follow(self, moves: Moves) -> bool:
+        if self.dim == 1 or not len(self.known):
+            return False
+        axes = self.attempt(moves, lambda m: tactics.sweep(m, self.ends, self.known, self.near[:0], 0, self.stream))
+        return self.attempt(moves, lambda m: tactics.borrow_directions(m, self.known, 0, self.stream)) or axes
+
+    def _ascend(self, moves: Moves) -> None:
+        tactics.ascend(moves, lambda u: self.network.value_and_gradient(u)[1], 5 * self.effort)

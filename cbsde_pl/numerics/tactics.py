@@ -88,7 +88,7 @@ def sweep(moves: Moves, ends: Tensor, known: Tensor, grid: Tensor, zooms: int, s
             longest = moves.v.abs().amax(1, keepdim=True)
             steps += [now / 2, longest, -longest]
         if len(destinations := ends[known[:, i] != 0, i]):
-            steps.append(destinations[stream.integers(len(destinations), n, 3)] - moves.x[:, i : i + 1])
+            steps.append(destinations[stream.integers(len(destinations), n, 2)] - moves.x[:, i : i + 1])
         axis = torch.zeros_like(base[:1]).index_fill_(1, torch.tensor(i, device=base.device), 1.0)
         moves.line(ray(axis, base), torch.cat(steps, dim=1).sort(1).values, zooms)
 
@@ -157,7 +157,7 @@ def ascend(moves: Moves, gradient: Callable[[Tensor], Tensor], iterations: int) 
     metric = land.unit.square() if land.constraint.separable else land.unit.square().mean()
     step = torch.full_like(moves.x[:, :1], 0.3 * moves.x.shape[1] ** 0.5 / land.size)
     active = torch.arange(len(moves), device=step.device)
-    factors = step.new_tensor([0.2, 1.0, 4.0])
+    factors = step.new_tensor([0.6, 2.5])
     for _ in range(iterations):
         some = moves[active]
         slope, steps = gradient(some.x + some.v), step[active] * factors
@@ -166,9 +166,9 @@ def ascend(moves: Moves, gradient: Callable[[Tensor], Tensor], iterations: int) 
         before, resting = some.score.clone(), ~(trials.any(2).any(1) | some.v.any(1))
         best, index = some.offer(trials)[0].max(1)
         gain = best - before
-        step[active] = torch.where(gain[:, None] > 0, steps.gather(1, index[:, None]), step[active] / 30)
+        step[active] = torch.where(gain[:, None] > 0, steps.gather(1, index[:, None]), step[active] / 8)
         moves[active] = some
-        tiny = 1e-6 * land.size
+        tiny = 1e-5 * land.size
         active = active[~resting & (gain.abs() > tiny)]
         if not len(active):
             break

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cbsde_pl.numerics.networks import Network
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.transitions import GAUSS_NODES, Branches, advance
+from cbsde_pl.numerics.transitions import GAUSS_NODES, Branches, advance, euler_pieces
 from cbsde_pl.problem.problem import Model
 
 
@@ -34,8 +34,8 @@ class Step:
         """
         model, driver, t, h = self.model, self.model.driver, self.t, self.h
         n, dim = x.shape
-        pieces = 8 if dim < 4 else 4
-        branches = Branches(model, x, pairs, stream)
+        pieces = euler_pieces(model, t, x, h, stream)
+        branches = Branches(model, x, pairs, stream, centred=pieces == 1)
         known = branches.mean(self.value, t, h, pieces)
 
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
@@ -54,7 +54,7 @@ class Step:
 
             for node in GAUSS_NODES:
                 s = t + node * h
-                known += h / 2 * branches.mean(lambda u, s=s: running(s, u), t, node * h, 2)  # type: ignore[misc]
+                known += h / 2 * branches.mean(lambda u, s=s: running(s, u), t, node * h, min(pieces, 2))  # type: ignore[misc]
             opening, closing = running(t, x), closing - running(t + h, moved)
         closing = closing.view(copies, n).mean(0)
         return known + h / 2 * (closing - opening), known + h * closing

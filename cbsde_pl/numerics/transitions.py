@@ -38,22 +38,32 @@ def advance(
     return x
 
 
+def euler_pieces(model: Model, t: float, x: Tensor, h: float, stream: Stream) -> int:
+    """Euler steps for a step from x (n, d): one if more would change nothing, as with constant coefficients."""
+    if model.dynamics.exact:
+        return 1
+    db = stream.normal(*x.shape) * math.sqrt(h)
+    coarse, fine = (advance(model, t, x, h, db, stream, pieces) - x for pieces in (1, 2))
+    if ((coarse - fine).abs() <= 1e-6 * coarse.abs().mean(0)).all():
+        return 1
+    return 8 if x.shape[1] < 4 else 4
+
+
 class Branches:
     """An unbiased estimate of E[φ(X') | X = x] from ``pairs`` antithetic moves of each of n points.
 
-    The moves run along the axes of random orthogonal frames. With an exact step they follow the spherical-radial
-    rule of Genz and Monahan, which has no noise at all where φ is cubic in the Brownian increment.
+    The moves run along the axes of random orthogonal frames. If ``centred`` they follow the spherical-radial rule
+    of Genz and Monahan, which has no noise where φ is cubic in the increment. That needs X' to depend on it alone.
     """
 
-    def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream) -> None:
-        self.model, self.x, self.stream = model, x, stream
+    def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream, centred: bool) -> None:
+        self.model, self.x, self.stream, self.centred = model, x, stream, centred
         n, dim = x.shape
         axes = min(dim, pairs)
         frames = math.ceil(pairs / axes)
         rotations = torch.linalg.qr(stream.normal(_FRAMES, dim, axes)).Q.permute(2, 0, 1)
         signs = stream.integers(2, frames, 1, n, dim) * 2.0 - 1
         directions = rotations[:, stream.integers(_FRAMES, frames, n)].transpose(0, 1) * signs
-        self.centred = model.dynamics.exact
         levels = (torch.arange(frames, device=x.device)[:, None] + stream.sobol(n, 1).T) / frames
         levels = levels[:, torch.randperm(n, generator=stream.generator)]
         squares = 2 * torch.from_numpy(gammaincinv(dim / 2 + self.centred, levels.cpu().numpy())).to(x)

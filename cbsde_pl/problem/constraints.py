@@ -42,12 +42,13 @@ class Box(Constraint):
                 "give constraint.lower ≤ 0 ≤ constraint.upper."
             )
         self._bounded = bool(self.lower.isfinite().all() and self.upper.isfinite().all())
+        self._symmetric = torch.equal(self.upper, -self.lower)
 
     def support(self, y: Tensor) -> Tensor:
-        cost = torch.maximum(y * self.upper.to(y), y * self.lower.to(y))
+        lower, upper = (end.to(y).expand(y.shape[-1]) for end in (self.lower, self.upper))
         if not self._bounded:
-            cost = cost.masked_fill(y == 0, 0.0)  # 0·∞
-        return cost @ y.new_ones(y.shape[-1])
+            return torch.maximum(y * upper, y * lower).masked_fill(y == 0, 0.0).sum(-1)  # 0·∞ is 0 here
+        return y.abs() @ upper if self._symmetric else y.clamp_min(0) @ upper + y.clamp_max(0) @ lower
 
     def project(self, p: Tensor) -> Tensor:
         return p.clamp(self.lower.to(p), self.upper.to(p))

@@ -13,6 +13,11 @@ def _extreme(over_assets: Function, pairwise: Function) -> Function:
     return lambda *a: over_assets(a[0], dim=1, keepdim=True) if len(a) == 1 else functools.reduce(pairwise, a)
 
 
+def _sum(a: Tensor) -> Tensor:
+    # Twice as fast as torch.sum over a short axis.
+    return (a @ a.new_ones(a.shape[1]))[:, None]
+
+
 OPERATORS: dict[str, Function] = {
     "+": torch.add,
     "-": torch.sub,
@@ -51,8 +56,8 @@ _UNARY: dict[str, Function] = {
     "ncdf": torch.special.ndtr,
     "sigmoid": torch.sigmoid,
     "softplus": lambda a: torch.logaddexp(a, a.new_zeros(())),
-    "sum": lambda a: a.sum(1, keepdim=True),
-    "mean": lambda a: a.mean(1, keepdim=True),
+    "sum": _sum,
+    "mean": lambda a: _sum(a) / a.shape[1],
     "prod": lambda a: a.prod(1, keepdim=True),
     "norm": lambda a: a.norm(dim=1, keepdim=True),
 }
@@ -63,7 +68,7 @@ FUNCTIONS: dict[str, tuple[Function, int, int]] = {
     "max": (_extreme(torch.amax, torch.maximum), 1, 10_000),
     "min": (_extreme(torch.amin, torch.minimum), 1, 10_000),
     "pow": (torch.pow, 2, 2),
-    "dot": (lambda a, b: (a * b).sum(1, keepdim=True), 2, 2),
+    "dot": (lambda a, b: _sum(a * b), 2, 2),
     "clip": (torch.clamp, 3, 3),
     "clamp": (torch.clamp, 3, 3),
     "where": (lambda condition, a, b: torch.where(condition != 0, a, b), 3, 3),

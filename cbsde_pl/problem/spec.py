@@ -208,15 +208,15 @@ def describe(problem: Problem) -> dict[str, Any]:
     return {
         "dim": problem.dim,
         "x0": plain(problem._model.x0),
-        **{name: _describe(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
+        **{name: describe_value(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
     }
 
 
-def _describe(value: Any) -> Any:
+def describe_value(value: Any) -> Any:
     for types in _TYPES.values():
         for name, (cls, keys) in types.items():
             if type(value) is cls:
-                return {"type": name, **{key: _describe(getattr(value, key)) for key in keys}}
+                return {"type": name, **{key: describe_value(getattr(value, key)) for key in keys}}
     if isinstance(value, Imported):
         return value.reference
     if isinstance(value, Tensor) and value.ndim == 1:
@@ -224,9 +224,9 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Tensor | np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _describe(entry) for key, entry in value.items()}
+        return {str(key): describe_value(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_describe(entry) for entry in value]
+        return [describe_value(entry) for entry in value]
     if isinstance(value, int | float):
         return float(value)
     if value is None or isinstance(value, str):

@@ -56,3 +56,19 @@ def per_asset(values: Tensor, dim: int, name: str) -> Tensor:
 def plain(values: Tensor) -> float | list[float]:
     """Shape (d,) as one number if all entries agree, or else as a list."""
     return values[0].item() if bool((values == values[0]).all()) else values.tolist()
+
+
+def points(x: Any, dim: int) -> Tensor:
+    """States as (n, d). A flat list is one point, or n points in one dimension."""
+    result = numbers(x, "x")
+    if result.ndim < 2 and (dim == 1 or result.numel() == dim):
+        result = result.reshape(-1, dim)
+    if result.ndim != 2 or result.shape[1] != dim:
+        raise InputError(f"x has shape {tuple(result.shape)}. It must be (n, {dim}): one row for each point.")
+    return result
+
+
+def result_dtype(x: Any) -> torch.dtype:
+    """That of a float32 or float64 tensor or array, or else torch's default."""
+    name = str(getattr(x, "dtype", "")).removeprefix("torch.")
+    return {"float32": torch.float32, "float64": torch.float64}.get(name, torch.get_default_dtype())

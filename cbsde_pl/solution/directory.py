@@ -72,7 +72,7 @@ class RunDirectory:
     def require_same(self, config: dict[str, Any], fingerprint: dict[str, list[float]]) -> None:
         """Refuse a directory that holds another problem or other settings."""
         stored = self.manifest()
-        changes = list(changed_keys({key: v for key, v in stored["config"].items() if key in config}, config))
+        changes = list(changed_keys({key: stored["config"].get(key) for key in config}, config))
         if not any(line.startswith("problem") for line in changes):
             changes += changed_functions(stored["fingerprint"], fingerprint)
         if changes:

@@ -24,14 +24,19 @@ _BLOCKS = 32
 
 
 def fingerprint(problem: Problem) -> dict[str, list[float]]:
-    """For each function of the problem, weighted sums of its values on fixed points, and of their sizes."""
+    """For each function of the problem, a digest of its values on fixed points."""
     sums: dict[str, list[float]] = {}
     for when in (0.03, 0.37, 0.71, 0.98):
         for name, values in probe(problem._model, 2048, when).items():
-            weights = torch.rand(values.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
-            blocks = (values * (0.5 + weights)).reshape(_BLOCKS, -1)
-            sums.setdefault(name, []).extend(torch.stack([blocks.sum(1), blocks.abs().sum(1)], dim=1).flatten().tolist())
+            sums.setdefault(name, []).extend(digest(values))
     return sums
+
+
+def digest(values: torch.Tensor) -> list[float]:
+    """Weighted sums of blocks of ``values`` (2048, ...), each followed by the sum of its terms' sizes."""
+    weights = torch.rand(values.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    blocks = (values.cpu() * (0.5 + weights)).reshape(_BLOCKS, -1)
+    return torch.stack([blocks.sum(1), blocks.abs().sum(1)], dim=1).flatten().tolist()
 
 
 def changed_functions(stored: Mapping[str, list[float]], given: Mapping[str, list[float]]) -> list[str]:

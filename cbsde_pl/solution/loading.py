@@ -20,6 +20,8 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> S
     """
     run = RunDirectory(directory)
     config: dict[str, Any] = run.manifest()["config"]
+    if "problem" not in config:
+        raise RunDirectoryError(f"{run.path} holds the facelift of a function, not a priced problem.")
     if not run.finished:
         raise RunDirectoryError(f"The run in {run.path} is not finished. Continue it: cbsde train --resume {run.path}")
     try:

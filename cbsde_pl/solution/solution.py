@@ -12,7 +12,7 @@ from cbsde_pl.numerics.exact import ExactFacelift
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.problem.constraints import Constraint
 from cbsde_pl.problem.problem import Model, Problem
-from cbsde_pl.problem.values import number, numbers
+from cbsde_pl.problem.values import number, numbers, points, result_dtype
 from cbsde_pl.solution.surface import Surface, evaluate
 
 
@@ -58,30 +58,30 @@ class Solution:
 
     def value(self, t: float, x: Any) -> Tensor:
         """The least capital that covers the claim: x (n, d) -> (n,)."""
-        t, points = self._inputs(t, x)
-        value = sum(weight * network.value(points) for weight, network in self._surface.blend(t))
-        return torch.as_tensor(value).to(_dtype(x))
+        t, states = self._inputs(t, x)
+        value = sum(weight * network.value(states) for weight, network in self._surface.blend(t))
+        return torch.as_tensor(value).to(result_dtype(x))
 
     def delta(self, t: float, x: Any) -> Tensor:
         """The shares to hold, always inside the constraint: x (n, d) -> (n, d)."""
         delta = self._evaluate(*self._inputs(t, x))[1]
-        cast = delta.to(_dtype(x))
+        cast = delta.to(result_dtype(x))
         # Rounding away from 0 could step over a limit.
         return torch.where(cast.abs() > delta.abs(), cast.nextafter(torch.zeros_like(cast)), cast)
 
     def z(self, t: float, x: Any) -> Tensor:
         """Z = σᵀ·delta: x (n, d) -> (n, d)."""
-        t, points = self._inputs(t, x)
-        return self._model.dynamics.to_z(t, points, self._evaluate(t, points)[1]).to(_dtype(x))
+        t, states = self._inputs(t, x)
+        return self._model.dynamics.to_z(t, states, self._evaluate(t, states)[1]).to(result_dtype(x))
 
     def trained(self, t: float, x: Any) -> Tensor:
         """Whether each point lies in the region where the networks were trained: x (n, d) -> (n,) bool."""
-        return self._inside(self._time(t), self._points(x))
+        return self._inside(self._time(t), points(x, self._dim))
 
     def z_along(self, paths: Any) -> Tensor:
         """Z at the start of each step: paths (n, len(times), d) -> (n, len(times) − 1, d)."""
         states = self._paths(paths)
-        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(_dtype(paths))
+        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(result_dtype(paths))
 
     def k_increments(self, paths: Any) -> Tensor:
         """The lift at each grid time, 0 between dates: paths (n, len(times), d) -> (n, len(times)). K sums them."""
@@ -90,7 +90,7 @@ class Solution:
         for index in surface.grid.dates[:-1]:
             lifts[:, index] = self._lift(index, self._inputs(self.times[index], states[:, index])[1])
         lifts[:, -1] = self._final_lift(states[:, -1])
-        return lifts.to(_dtype(paths))
+        return lifts.to(result_dtype(paths))
 
     def __repr__(self) -> str:
         return f"Solution(price={self.price:.6g}, dim={self._dim}, dates={len(self.dates) - 1})"
@@ -111,9 +111,7 @@ class Solution:
         """F[g] − g by search, since g is known exactly: (n,)."""
         if self._model.constraint is None or not len(x):
             return x.new_zeros(len(x))
-        stream, search = Stream("final lift"), self._terminal()
-        lifted = torch.cat([search.search(block, stream).value() for block in x.split(4096)])
-        return (lifted - self._model.payoff(x)).clamp_min(0)
+        return (self._terminal().values(x, Stream("final lift")) - self._model.payoff(x)).clamp_min(0)
 
     def _terminal(self) -> ExactFacelift:
         coordinates = self._surface.after[self._surface.grid.last].coordinates
@@ -138,29 +136,21 @@ class Solution:
         return torch.stack([network.contains(x) for _, network in self._surface.blend(t)]).all(0)
 
     def _inputs(self, t: float, x: Any) -> tuple[float, Tensor]:
-        t, points = self._time(t), self._points(x)
-        if outside := int((~self._inside(t, points)).sum()):
+        t, states = self._time(t), points(x, self._dim)
+        if outside := int((~self._inside(t, states)).sum()):
             warnings.warn(
-                f"{outside} of {len(points)} points lie outside the trained region at t = {t:g}, where results are "
+                f"{outside} of {len(states)} points lie outside the trained region at t = {t:g}, where results are "
                 "extrapolated. Solve with a larger sampling.spread, or from an x0 near them.",
                 ExtrapolationWarning,
                 stacklevel=3,
             )
-        return t, points
+        return t, states
 
     def _time(self, t: float) -> float:
         t, maturity = number(t, "t"), self._surface.grid.times[-1]
         if not 0 <= t < maturity:
             raise InputError(f"t = {t:g} is outside [0, T) = [0, {maturity:g}). At T the value is the payoff.")
         return t
-
-    def _points(self, x: Any) -> Tensor:
-        points = numbers(x, "x")
-        if points.ndim < 2 and (self._dim == 1 or points.numel() == self._dim):
-            points = points.reshape(-1, self._dim)
-        if points.ndim != 2 or points.shape[1] != self._dim:
-            raise InputError(f"x has shape {tuple(points.shape)}. It must be (n, {self._dim}): one row for each point.")
-        return points
 
     def _paths(self, paths: Any) -> Tensor:
         states, shape = numbers(paths, "paths"), (len(self.times), self._dim)
@@ -170,9 +160,3 @@ class Solution:
                 "the state at each of solution.times."
             )
         return states
-
-
-def _dtype(x: Any) -> torch.dtype:
-    """That of a float32 or float64 tensor or array, or else torch's default."""
-    name = str(getattr(x, "dtype", "")).removeprefix("torch.")
-    return {"float32": torch.float32, "float64": torch.float64}.get(name, torch.get_default_dtype())

@@ -1,5 +1,7 @@
 """Fitting the facelift: the smallest function above φ whose gradient lies in C."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,25 +25,30 @@ class FaceliftModule(StageModule):
 
     length: Tensor
 
-    def __init__(self, course: Course, network: Network, constraint: Constraint | None, epsilon: float) -> None:
+    def __init__(
+        self, course: Course, network: Network, constraint: Constraint | None, epsilon: float, share: float = 1.0
+    ) -> None:
+        """The gradient is penalised on the first ``share`` of each batch."""
         super().__init__(course)
-        self.network, self.constraint, self.epsilon = network, constraint, epsilon
+        self.network, self.constraint, self.epsilon, self.share = network, constraint, epsilon, share
         # Shares times a length are a value. For a spot of 1 the length is 1, as in the paper.
         origin, unit = network.coordinates.origin, network.coordinates.unit
         self.register_buffer("length", origin.abs().clamp(unit, 5 * unit))
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        penalties = {}
+        x, weight = batch["x"], batch["weight"] / self.network.size
+        terms = {}
         if self.constraint is None:
-            value = self.network(batch["x"])
+            value = self.network(x)
         else:
-            value, gradient = _value_and_gradient(self.network, batch["x"])
-            penalties["constraint"] = (gradient - self.constraint.project(gradient.detach())).abs() @ self.length
-            penalties["domination"] = (batch["phi"] - value).relu()
+            count = math.ceil(self.share * len(x))
+            value, gradient = _value_and_gradient(self.network, x[:count])
+            value = value if count == len(x) else torch.cat([value, self.network(x[count:])])
+            excess = (gradient - self.constraint.project(gradient.detach())).abs() @ self.length
+            terms["constraint"] = (weight[:count] * excess).mean()
+            terms["domination"] = (weight * (batch["phi"] - value).relu()).mean()
         if "previous" in batch:
-            penalties["descent"] = (value - batch["previous"]).relu()
-        weight = batch["weight"] / self.network.size
-        terms = {name: (weight * term).mean() for name, term in penalties.items()}
+            terms["descent"] = (weight * (value - batch["previous"]).relu()).mean()
         distance = (weight * (value - batch["target"]).abs()).mean()
         return {"loss": distance + sum(terms.values()) / self.epsilon, "distance": distance, **terms}
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbsde_pl.numerics.cloud import KINDS
 from cbsde_pl.numerics.exact import ExactFacelift
 from cbsde_pl.numerics.landscape import Moves
 from cbsde_pl.numerics.networks import Network
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.search import network_landscape, search_network
+from cbsde_pl.numerics.search import FunctionSearch, NetworkSearch
 from cbsde_pl.problem.constraints import Constraint
 from cbsde_pl.training.facelift import FaceliftModule, LipschitzModule
 from cbsde_pl.training.module import Batch
@@ -20,9 +21,11 @@ from cbsde_pl.training.plan import FIRST_POINTS
 from cbsde_pl.training.stages import Outcome, Workshop
 
 #: Points on which a network is searched first, to see whether the date needs a facelift at all.
-_SCREEN_POINTS = 512
+_SCREEN_POINTS = 256
 #: A root-mean-square lift under this share of the values' scale waits until it has grown.
 _SMALLEST_LIFT = 1e-4
+#: With a target to follow, the gradient penalty needs only this share of a batch.
+_PENALISED_SHARE = 0.125
 PRE = False
 
 
@@ -36,29 +39,27 @@ class Lift:
     network: Network | None = None
     exact: ExactFacelift | None = None
 
-    def search(self, x: Tensor, stream: Stream, effort: int) -> Moves:
+    def search(self, stream: Stream, effort: int) -> FunctionSearch | NetworkSearch:
         if self.exact is not None:
-            return self.exact.search(x, stream, effort)
+            return self.exact.search(stream, effort)
         assert self.network is not None and self.constraint is not None
-        return search_network(self.network, network_landscape(self.network, self.constraint), x, stream, effort)
+        return NetworkSearch(self.network, self.constraint, stream, effort)
 
 
 def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     """Search for a target at each point, train on it, and finish by least squares."""
     settings, team = shop.settings, shop.team
     everywhere, x = shop.points(name, lift.t, FIRST_POINTS if lift.network is None else 1)
-    stream, effort = shop.stream(name, "search", own=True), settings.search.effort
-    if lift.network is not None:
-        few = x[: _SCREEN_POINTS * effort]
-        gain = lift.search(few, stream, effort).value() - lift.phi(few)
-        if team.mean(lift.network.coordinates.weights(few) * gain.square()) ** 0.5 < _SMALLEST_LIFT * shop.size:
-            return Outcome({}, {"lift": 0.0})
-
     target = phi = lift.phi(x)
     figures = {}
     if lift.constraint is not None:
-        rows = max(256, min(4096, 2**19 // x.shape[1] ** 2 * (1 if x.is_cpu else 16)))
-        found = [lift.search(block, stream, effort) for block in team.blocks(x, rows)]
+        search = lift.search(shop.stream(name, "search", own=True), settings.search.effort)
+        if lift.network is not None:
+            few = x[: _SCREEN_POINTS * settings.search.effort * (4 if x.shape[1] < 3 else 1)]
+            gain = search(few).value() - phi[: len(few)]
+            if team.mean(lift.network.coordinates.weights(few) * gain.square()) ** 0.5 < _SMALLEST_LIFT * shop.size:
+                return Outcome({}, {"lift": 0.0})
+        found = [search(block) for block in team.blocks(x, search.rows)]
         target = torch.maximum(torch.cat([moves.value() for moves in found]), phi)
         if lift.network is not None:
             figures["edge"] = team.mean(_owed_to_edge(found[0], lift.network))
@@ -73,7 +74,7 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     data = {"x": x, "phi": phi, "target": target, "weight": weight}
     course = shop.course(shop.drawn_from(name, data), settings.facelift.iterations, new)
     assert settings.facelift.epsilon
-    shop.fit(name, FaceliftModule(course, network, lift.constraint, settings.facelift.epsilon))
+    shop.fit(name, FaceliftModule(course, network, lift.constraint, settings.facelift.epsilon, _PENALISED_SHARE))
     shop.polish(name, network, x, target)
     figures |= {"lift": team.mean(target - phi), "fit_error": float(network.error)}
     return Outcome({"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network))
@@ -81,7 +82,7 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
 
 def _owed_to_edge(moves: Moves, network: Network) -> Tensor:
     """For the core points, how much of the lift is lost if moves stop well short of the trained region's edge."""
-    moves, land, coordinates = moves[torch.arange(0, len(moves), 4)], moves.landscape, network.coordinates
+    moves, land, coordinates = moves[::KINDS], moves.landscape, network.coordinates
     near = dataclasses.replace(land, **{
         side: coordinates.decode(0.85 * coordinates(getattr(land, side))) for side in ("lower", "upper")
     })

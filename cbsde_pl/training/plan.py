@@ -26,11 +26,11 @@ class _Sizes(NamedTuple):
 
 #: By the largest dimension that each serves.
 _SIZES = {
-    1: _Sizes(4096, 4, 16, 96, 20),
-    3: _Sizes(16384, 6, 48, 40, 150),
-    12: _Sizes(16384, 10, 48, 32, 150),
-    60: _Sizes(32768, 4, 48, 20, 150),
-    math.inf: _Sizes(16384, 4, 48, 8, 150),
+    1: _Sizes(4096, 16, 16, 96, 20),
+    3: _Sizes(8192, 12, 48, 40, 100),
+    12: _Sizes(8192, 8, 48, 32, 100),
+    60: _Sizes(16384, 4, 48, 20, 100),
+    math.inf: _Sizes(16384, 3, 48, 8, 100),
 }
 #: The first network starts from nothing and fits the roughest function, so it gets this many times the points and steps.
 FIRST_POINTS, FIRST_STEPS = 2, 10

@@ -19,8 +19,6 @@ def trapezoid_step(shop: Workshop, name: str, step: Step) -> Outcome:
     settings = shop.settings
     assert settings.sampling.branches
     pairs = settings.sampling.branches * (_EXACT_BRANCHES if step.exact else 1)
-    if not step.model.dynamics.exact and step.model.dim < 4:
-        pairs *= 2
     everywhere, x = shop.points(name, step.t)
     stream = shop.stream(name, "moves", own=True)
     rows = max(64, 2**19 // (pairs * max(8, step.model.dim)))

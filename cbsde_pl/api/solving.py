@@ -1,4 +1,4 @@
-"""The functions that put the layers together: ``solve`` and ``facelift``."""
+"""``solve``: survey the problem, run the induction, check the result and store it."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ from typing import Any
 
 from cbsde_pl import __version__
 from cbsde_pl.analysis.check import Simulation, is_convex, summarise
-from cbsde_pl.config.schema import flatten, make_settings
+from cbsde_pl.api.session import Out, session, settings_from
 from cbsde_pl.errors import AccuracyWarning, InputError, RunDirectoryError
 from cbsde_pl.problem.problem import Model, Problem
 from cbsde_pl.problem.spec import describe
@@ -19,14 +19,10 @@ from cbsde_pl.solution.directory import FORMAT_VERSION, NewerFormatError, RunDir
 from cbsde_pl.solution.identity import fingerprint
 from cbsde_pl.solution.solution import Solution
 from cbsde_pl.solution.surface import Surface, evaluate
-from cbsde_pl.training.environment import borrowed
-from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.induction import Induction, count_stages
-from cbsde_pl.training.monitor import Monitor
 from cbsde_pl.training.plan import complete
 from cbsde_pl.training.stages import Workshop
 from cbsde_pl.training.survey import Survey, survey
-from cbsde_pl.training.team import Team
 
 
 def solve(
@@ -54,23 +50,15 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, not {problem!r:.80}.")
     named = {"time.dates": dates, "time.substeps": substeps, "seed": seed}
-    return run(problem, _settings(settings, named), out, progress)
+    return run(problem, settings_from(settings, named), out, progress)
 
 
-def _settings(settings: Mapping[str, Any] | None, named: dict[str, Any]) -> Settings:
-    if not isinstance(settings or {}, Mapping):
-        raise InputError("settings must map config keys to values, such as {'optim.budget': 2}.")
-    return make_settings(dict(flatten(settings or {})) | {key: v for key, v in named.items() if v is not None})
-
-
-def run(problem: Problem, settings: Settings, out: Any, progress: bool) -> Solution:
-    """``solve`` from checked settings. ``out`` may be a function that names the directory, called on rank 0."""
+def run(problem: Problem, settings: Settings, out: Out, progress: bool) -> Solution:
+    """``solve`` from checked settings."""
     began, model = time.monotonic(), problem._model
     config = {"problem": describe(problem), **dataclasses.asdict(settings)}
-    with borrowed(settings.trainer), contextlib.ExitStack() as stack:
-        team = Team(settings.trainer)
-        stack.enter_context(team.interrupts.deferred())
-        directory = None if out is None else RunDirectory(team.lead(out) if callable(out) else out)
+    with session(settings, out) as opened:
+        team, directory = opened.team, opened.directory
         finished = team.lead(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
             surface, result = Surface.from_record(finished[0]), finished[1]
@@ -79,13 +67,8 @@ def run(problem: Problem, settings: Settings, out: Any, progress: bool) -> Solut
                 settings = complete(settings, model.dim)
                 with team.together():
                     found = survey(model, settings, team.device)
-                team.poll()
-                if directory:
-                    team.lead(lambda: stack.enter_context(directory.locked()))
-                    team.lead(lambda: directory.start(config, fingerprint(problem)))
-                monitor = _monitor(count_stages(model, settings, found), progress, team, directory, config)
-                stack.enter_context(monitor.displayed())
-                fitter = Fitter(settings.trainer, team, directory, monitor)
+                stages = count_stages(model, settings, found) + settings.check.enabled
+                fitter = opened.begin(config, fingerprint(problem) if directory else {}, stages, progress)
                 shop = Workshop(settings, found.cloud, fitter, found.size, found.directions)
                 induction = Induction(model, found, shop)
                 surface = induction.run()
@@ -94,7 +77,6 @@ def run(problem: Problem, settings: Settings, out: Any, progress: bool) -> Solut
             result |= {"seconds": seconds, "warnings": notes, "stages": induction.figures}
             if directory:
                 team.lead(lambda: directory.finish(surface.record(), result))
-        team.poll()
     for note in result.get("warnings", []) if team.rank == 0 else []:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     return Solution(surface.to("cpu"), config, result, problem, model.constraint, directory.path if directory else None)
@@ -132,16 +114,6 @@ def _collected() -> Iterator[list[str]]:
         yield notes
 
 
-def _monitor(stages: int, progress: bool, team: Team, directory: RunDirectory | None, config: Any) -> Monitor:
-    board = None
-    if directory and team.rank == 0:
-        from cbsde_pl.training.board import Board  # a second of imports that a run in memory does not need
-
-        board = Board(directory.path)
-        board.settings(config)
-    return Monitor(stages + 1, progress and team.rank == 0, board)
-
-
 def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> dict[str, Any]:
     settings, team = shop.settings, shop.team
     value, delta = evaluate(surface.blend(0.0), model.x0.to(team.device)[None])
@@ -159,4 +131,3 @@ def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> 
     if warning := figures.pop("warning"):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
     return result | figures | {"check_seconds": time.monotonic() - began}
-facelift=None
