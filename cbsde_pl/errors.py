@@ -1,5 +1,8 @@
 """The errors and warnings that the package raises on purpose."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class CbsdeError(Exception):
     """Base of the errors below. The message names the cause and the remedy."""
@@ -31,3 +34,10 @@ class AccuracyWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A network was asked about a point outside the region where it was trained."""
+
+
+def nearest(word: object, known: Iterable[str]) -> str:
+    """The remedy for an unknown word."""
+    known = list(known)
+    close = difflib.get_close_matches(str(word).lower()[:100], known, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known[:40])}."

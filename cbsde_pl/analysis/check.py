@@ -14,6 +14,7 @@ from cbsde_pl.numerics.search import NetworkSearch
 from cbsde_pl.numerics.slopes import linearise
 from cbsde_pl.numerics.transitions import GAUSS_NODES, advance
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.solution.solution import Solution
 from cbsde_pl.solution.surface import Surface, evaluate
 
 #: The simulation takes at least this many steps from 0 to T, and at least two for each step of the grid.
@@ -148,9 +149,10 @@ def summarise(sums: Tensor, price: float, size: float, convex: bool, tolerance: 
     name = "lower bound" if convex else "forward estimate"
     warning = None
     if not abs(gap) <= allowed + 3 * stderr:
+        remedy = "Raise search.effort, which may have missed moves. " if gap < 0 else ""
         warning = (
             f"The price {price:.6g} and its {name} {price - gap:.6g} ± {stderr:.2g} disagree by more than the "
-            f"tolerance of {tolerance:.2%}. Raise optim.budget and sampling.points, and if the gap stays, "
+            f"tolerance of {tolerance:.2%}. {remedy}Raise optim.budget and sampling.points, and if the gap stays, "
             "time.substeps and network.width."
         )
     elif stderr > 4 * allowed:
@@ -168,3 +170,12 @@ def summarise(sums: Tensor, price: float, size: float, convex: bool, tolerance: 
         "domination_violation": under / dates if dates else 0.0,
         "warning": warning,
     }
+
+
+def recheck(solution: Solution, paths: int, effort: int, seed: int, tolerance: float) -> dict[str, Any]:
+    """The check of a finished run again, with a search at every date, lifted or not."""
+    model, surface = solution._model, solution._surface
+    terminal = None if model.constraint is None else solution._terminal()
+    searched = frozenset(surface.grid.dates[:-1] if solution._config["facelift"]["inner"] else ())
+    sums = Simulation(model, surface, terminal, effort, searched).sums(paths, Stream(seed, "recheck"))
+    return summarise(sums, solution.price, float(surface.after[0].size), is_convex(model, surface), tolerance)

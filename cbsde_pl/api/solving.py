@@ -53,10 +53,10 @@ def solve(
     return run(problem, settings_from(settings, named), out, progress)
 
 
-def run(problem: Problem, settings: Settings, out: Out, progress: bool) -> Solution:
+def run(problem: Problem, settings: Settings, out: Out, progress: bool, description: str = "") -> Solution:
     """``solve`` from checked settings."""
     began, model = time.monotonic(), problem._model
-    config = {"problem": describe(problem), **dataclasses.asdict(settings)}
+    config = {"description": description, "problem": describe(problem), **dataclasses.asdict(settings)}
     with session(settings, out) as opened:
         team, directory = opened.team, opened.directory
         finished = team.lead(lambda: _finished(directory, config, problem)) if directory else None

@@ -9,9 +9,9 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.limits import MAX_DATES
-from cbsde_pl.problem.spec import constant, nearest, squash
+from cbsde_pl.problem.spec import constant, squash
 from cbsde_pl.problem.values import vector
 from cbsde_pl.settings import PRESETS, Settings
 

@@ -70,7 +70,7 @@ class Network(nn.Module):
     @property
     def block(self) -> int:
         """Rows that are evaluated together: about as many as the processor's cache holds."""
-        return max(256, 2**18 // len(self.head)) * (1 if self.head.device.type == "cpu" else 64)
+        return max(256, 2**20 // len(self.head)) * (1 if self.head.device.type == "cpu" else 64)
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 Every value is a matrix with 1 or n rows, and with one column or one for each asset.
 """
 
-import difflib
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.limits import MAX_FORMULA_CHARACTERS, MAX_FORMULA_DEPTH
 from cbsde_pl.problem.formula_functions import FUNCTIONS, OPERATORS
 from cbsde_pl.problem.values import vector
@@ -86,7 +85,7 @@ class _Parser:
     def parse(self) -> Node:
         node = self.binary(0)
         if self.next.text == ",":
-            self.fail("a comma outside a function. Write decimals with a point, and no thousands separator", self.next)
+            self.fail("a comma outside a function. Write a decimal point, not a decimal comma or thousands separator", self.next)
         if self.next.kind != "end":
             self.fail(f"expected an operator such as *, but found {self.next.text!r:.30}", self.next)
         return node
@@ -106,12 +105,11 @@ class _Parser:
             hint = ". Write decimals with a point" if self.next.text == "," else ""
             self.fail(f"expected {text!r}{hint}", self.next)
 
-    def fail(self, cause: str, token: _Token) -> NoReturn:
+    def fail(self, cause: str, token: _Token, hint: str = "") -> NoReturn:
         start = max(0, token.place - 50)
         excerpt = re.sub(r"\s", " ", self.text[start : token.place + 30])
-        raise InputError(
-            f"{self.name}: {cause} (character {token.place + 1}).\n    {excerpt}\n    {' ' * (token.place - start)}^"
-        )
+        message = f"{self.name}, character {token.place + 1}: {cause}. {hint}".strip()
+        raise InputError(f"{message}\n    {excerpt}\n    {' ' * (token.place - start)}^")
 
     def apply(self, function: Callable[..., Tensor], values: list[Tensor], token: _Token) -> Tensor:
         widths = {value.shape[1] for value in values} - {1}
@@ -232,9 +230,7 @@ class _Parser:
         return _constant([_CONSTANTS[name.lower()]])
 
     def unknown(self, kind: str, token: _Token, known: list[str]) -> NoReturn:
-        close = difflib.get_close_matches(token.text.lower(), known, n=1)
-        hint = f"Did you mean {close[0]}" if close else f"Known: {', '.join(known[:40])}"
-        self.fail(f"unknown {kind} {token.text!r:.30}. {hint}", token)
+        self.fail(f"unknown {kind} {token.text!r:.30}", token, nearest(token.text, known))
 
 
 def _constant(values: list[float]) -> Node:

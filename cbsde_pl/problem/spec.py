@@ -1,7 +1,6 @@
 """A problem as plain data, as in the ``problem`` section of a config, and back."""
 
 import contextlib
-import difflib
 import importlib
 import re
 from collections.abc import Iterable, Mapping
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.limits import MAX_DIMENSION
 from cbsde_pl.problem.constraints import Ball, Box, L1Ball
 from cbsde_pl.problem.drivers import DifferentialRates, Penalised
@@ -39,13 +38,6 @@ _TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
 _FUNCTIONS = ("payoff", "drift", "vol", "running")
 _OPTIONAL = {"black_scholes": {"correlation"}, "diffusion": {"lower", "upper"}, "differential_rates": {"borrow", "running"}}
 _PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
-
-
-def nearest(word: Any, known: Iterable[str]) -> str:
-    """The remedy for an unknown word."""
-    known = list(known)
-    close = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
-    return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known)}."
 
 
 def squash(word: Any) -> str:

@@ -121,16 +121,19 @@ class Solution:
 
     def _evaluate(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = evaluate(self._surface.blend(t), x)
+        return value, self._project(gradient)
+
+    def _project(self, gradient: Tensor) -> Tensor:
         if self._constraint is not None:
-            return value, self._constraint.project(gradient)
+            return self._constraint.project(gradient)
         if self._config["problem"]["constraint"] is not None:
             warnings.warn(
                 "The run's constraint is a Python object, which a run directory does not store, so this delta is not "
                 "projected onto it and may lie a little outside. Use load(directory, problem=problem).",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        return value, gradient
+        return gradient
 
     def _inside(self, t: float, x: Tensor) -> Tensor:
         return torch.stack([network.contains(x) for _, network in self._surface.blend(t)]).all(0)

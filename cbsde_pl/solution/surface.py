@@ -10,6 +10,9 @@ from torch import Tensor
 from cbsde_pl.numerics.grid import Grid
 from cbsde_pl.numerics.networks import Network, from_record
 
+#: A time this close to a grid time, as a share of T, is that time. It may have passed through float32.
+_SLACK = 2e-7
+
 
 @dataclass(frozen=True)
 class Surface:
@@ -26,8 +29,7 @@ class Surface:
     def blend(self, t: float) -> list[tuple[float, Network]]:
         """The weights and networks that make up the value at t."""
         times = self.grid.times
-        # Wide enough for a time that has passed through float32.
-        slack = 2e-7 * times[-1]
+        slack = _SLACK * times[-1]
         index = bisect.bisect_right(times, t + slack) - 1
         if t - times[index] <= slack:
             return [(1.0, self.after[index])]
@@ -35,6 +37,23 @@ class Surface:
 
     def within(self, index: int, share: float) -> list[tuple[float, Network]]:
         return [(1 - share, self.before[index]), (share, self.after[index + 1])]
+
+    def at_rows(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For a time of its own, t (n,), at each point: the value, its gradient, and whether the point was trained."""
+        times = t.new_tensor(self.grid.times)
+        indices = torch.searchsorted(times, t + _SLACK * times[-1], right=True) - 1
+        on_grid = t - times[indices] <= _SLACK * times[-1]
+        value, gradient, inside = torch.zeros_like(t), torch.zeros_like(x), torch.ones_like(on_grid)
+        for index, exact in (divmod(code, 2) for code in (2 * indices + on_grid).unique().tolist()):
+            rows = ((indices == index) & (on_grid == exact)).nonzero()[:, 0]
+            share = t.new_ones(len(rows)) if exact else (t[rows] - times[index]) / (times[index + 1] - times[index])
+            parts = [(share, self.after[index])] if exact else [(1 - share, self.before[index]), (share, self.after[index + 1])]
+            for weight, network in parts:
+                part = network.value_and_gradient(x[rows])
+                value[rows] += weight * part[0]
+                gradient[rows] += weight[:, None] * part[1]
+                inside[rows] &= network.contains(x[rows])
+        return value, gradient, inside
 
     def lifted(self, index: int) -> bool:
         return self.before.get(index) is not self.after[index]

@@ -27,10 +27,10 @@ class _Sizes(NamedTuple):
 #: By the largest dimension that each serves.
 _SIZES = {
     1: _Sizes(4096, 16, 16, 96, 20),
-    3: _Sizes(8192, 12, 48, 40, 100),
-    12: _Sizes(8192, 8, 48, 32, 100),
-    60: _Sizes(16384, 4, 48, 20, 100),
-    math.inf: _Sizes(16384, 3, 48, 8, 100),
+    3: _Sizes(8192, 12, 48, 40, 60),
+    12: _Sizes(8192, 8, 48, 28, 60),
+    60: _Sizes(16384, 4, 48, 20, 60),
+    math.inf: _Sizes(8192, 3, 48, 8, 60),
 }
 #: The first network starts from nothing and fits the roughest function, so it gets this many times the points and steps.
 FIRST_POINTS, FIRST_STEPS = 2, 10
