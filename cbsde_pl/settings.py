@@ -1,5 +1,7 @@
 """Every setting of the solver, with its default and its meaning. ``None`` means chosen from the problem."""
 
+import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -119,3 +121,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "optim": {"name": "adam", "learning_rate": 1e-3, "batch_size": 1000, "schedule": "plateau"},
     },
 }
+
+
+def fields(cls: Any = Settings, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any]]]:
+    """Every setting with its dotted key."""
+    for entry in dataclasses.fields(cls):
+        if dataclasses.is_dataclass(entry.type):
+            yield from fields(entry.type, f"{prefix}{entry.name}.")
+        else:
+            yield prefix + entry.name, entry

@@ -15,6 +15,7 @@ from torch import Tensor
 from cbsde_pl.errors import AccuracyWarning, InputError, NoFinitePriceError
 from cbsde_pl.numerics.cloud import Cloud
 from cbsde_pl.numerics.grid import make_grid
+from cbsde_pl.problem.constraints import axis_limits
 from cbsde_pl.problem.problem import Model, Problem
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.survey import survey
@@ -105,10 +106,7 @@ def _terminal(model: Model, cells: Tensor, limits: tuple[float, float]) -> Tenso
 
 
 def _solve(model: Model, cloud: Cloud, dates: Sequence[float], inner: bool, count: int, steps: int, width: float) -> Reference:
-    limits = (-math.inf, math.inf)
-    if model.constraint is not None:
-        down, up = model.constraint.support(torch.tensor([[-1.0], [1.0]], dtype=torch.float64)).tolist()
-        limits = (-down, up)
+    limits = axis_limits(model.constraint, 1, 0)
     cells = _nodes(cloud, count, width)
     stepper = _Stepper(model, cells)
     values = [_terminal(model, cells, limits)]

@@ -2,9 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from cbsde_pl.config.schema import flatten, make_settings
@@ -16,8 +15,7 @@ from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.monitor import Monitor
 from cbsde_pl.training.team import Team
 
-#: A run directory, or a function that rank 0 calls to name one.
-Out = str | os.PathLike[str] | Callable[[], Path] | None
+Out = str | os.PathLike[str] | None
 
 
 def settings_from(mapping: Mapping[str, Any] | None, named: dict[str, Any]) -> Settings:
@@ -53,11 +51,12 @@ class Session:
 
 @contextlib.contextmanager
 def session(settings: Settings, out: Out) -> Iterator[Session]:
-    if not (out is None or callable(out) or isinstance(out, str | os.PathLike)):
+    if not (out is None or isinstance(out, str | os.PathLike)):
         raise InputError(f"out must be the path of a directory or None, not {out!r:.60}.")
     with borrowed(settings.trainer), contextlib.ExitStack() as stack:
         team = Team(settings.trainer)
         stack.enter_context(team.interrupts.deferred())
-        directory = None if out is None else RunDirectory(team.lead(out) if callable(out) else out)
+        # Rank 0's, since a name with the time in it differs between the ranks.
+        directory = None if out is None else RunDirectory(team.lead(lambda: os.fspath(out)))
         yield Session(settings, team, directory, stack)
         team.poll()

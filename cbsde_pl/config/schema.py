@@ -13,19 +13,10 @@ from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.limits import MAX_DATES
 from cbsde_pl.problem.spec import constant, squash
 from cbsde_pl.problem.values import vector
-from cbsde_pl.settings import PRESETS, Settings
+from cbsde_pl.settings import PRESETS, Settings, fields
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _PRECISIONS = {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
-
-
-def fields(cls: Any = Settings, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any]]]:
-    """Every setting with its dotted key."""
-    for field in dataclasses.fields(cls):
-        if dataclasses.is_dataclass(field.type):
-            yield from fields(field.type, f"{prefix}{field.name}.")
-        else:
-            yield prefix + field.name, field
 
 
 def flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

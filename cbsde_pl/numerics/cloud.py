@@ -82,18 +82,25 @@ class Cloud:
 
     def sample(self, t: float, count: int, stream: Stream, quasi: bool = True) -> Tensor:
         """Training points (count, d): scrambled Sobol points if ``quasi``, or else independent ones."""
-        size, dim = -(-count // KINDS), self.model.dim
-        kinds = []
-        for least, most, correlated in _MIXTURE:
-            uniform = stream.sobol(size, dim + 1) if quasi else stream.uniform(size, dim + 1).clamp_min(1e-12)
-            normal = torch.special.ndtri(uniform[:, :dim])
-            extra = (least + (most - least) * uniform[:, dim:]) * self.spread * self.scale
-            deviation = (self._at(self.variance, t) + extra**2).sqrt()
-            w = self._at(self.mean, t) + deviation * (normal @ self.factor.T if correlated else normal)
-            kinds.append(self.warp.decode(w))
+        size = -(-count // KINDS)
+        kinds = [self._gaussian(t, size, stream, quasi, *kind) for kind in _MIXTURE]
         if self.excursions is not None:
             kinds[2][size // 2 :] = self._along_excursions(t, size - size // 2, stream)
         return self.model.dynamics.confine(torch.stack(kinds, dim=1).flatten(0, 1)[:count])
+
+    def core(self, t: float, count: int, stream: Stream) -> Tensor:
+        """Points of the core alone: (count, d)."""
+        return self.model.dynamics.confine(self._gaussian(t, count, stream, True, *_MIXTURE[0]))
+
+    def _gaussian(
+        self, t: float, count: int, stream: Stream, quasi: bool, least: float, most: float, correlated: bool
+    ) -> Tensor:
+        dim = self.model.dim
+        uniform = stream.sobol(count, dim + 1) if quasi else stream.uniform(count, dim + 1).clamp_min(1e-12)
+        normal = torch.special.ndtri(uniform[:, :dim])
+        extra = (least + (most - least) * uniform[:, dim:]) * self.spread * self.scale
+        deviation = (self._at(self.variance, t) + extra**2).sqrt()
+        return self.warp.decode(self._at(self.mean, t) + deviation * (normal @ self.factor.T if correlated else normal))
 
     def _along_excursions(self, t: float, count: int, stream: Stream) -> Tensor:
         assert self.excursions is not None
@@ -117,3 +124,6 @@ class UniformCloud:
     def sample(self, t: float, count: int, stream: Stream, quasi: bool = True) -> Tensor:
         uniform = (stream.sobol if quasi else stream.uniform)(count, len(self.lower))
         return torch.lerp(self.lower, self.upper, uniform)
+
+    def core(self, t: float, count: int, stream: Stream) -> Tensor:
+        return self.sample(t, count, stream)

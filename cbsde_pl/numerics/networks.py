@@ -59,13 +59,15 @@ class Network(nn.Module):
         return self.activation(nn.functional.linear(layer, self.second, self.second_bias)).to(self.head.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
-        parts = self.parts(x)
+        return self.offset + self.size * self._combine(self.parts(x)).double()
+
+    def _combine(self, parts: list[Tensor]) -> Tensor:
         # Mixed precision serves the hidden layers only: its rounding here would swamp the residuals.
-        with torch.autocast(x.device.type, enabled=False):
-            output = self.head_bias
+        with torch.autocast(self.head.device.type, enabled=False):
+            output: Tensor = self.head_bias
             for part, head in zip(parts, self.head.split([part.shape[1] for part in parts]), strict=True):
                 output = output + part @ head
-        return self.offset + self.size * output.double()
+        return output
 
     @property
     def block(self) -> int:
@@ -123,6 +125,9 @@ class RampNetwork(Network):
 
     knots: Tensor
     steepness: Tensor
+    #: Bring the hidden layers' inputs to a common scale.
+    input_mean: Tensor
+    input_gain: Tensor
 
     def __init__(self, coordinates: Coordinates, width: int, ramps: int) -> None:
         super().__init__(coordinates, width, "silu")
@@ -138,10 +143,14 @@ class RampNetwork(Network):
             summaries = _DIRECTIONS + len(_EXTREMES) + ramps
         self.first = _zeros(width, inputs + summaries)
         self.head = _zeros(width + inputs + summaries + lines * ramps)
+        self.register_buffer("input_mean", torch.zeros(inputs + summaries, dtype=torch.float32))
+        self.register_buffer("input_gain", torch.ones(inputs + summaries, dtype=torch.float32))
+        self._raw_inputs = inputs
 
     @torch.no_grad()
-    def place(self, s: Tensor, directions: Tensor) -> None:
-        """Lay the ramps over the normalised points s (n, d), and along ``directions`` (2, d) in units."""
+    def place(self, x: Tensor, directions: Tensor) -> None:
+        """Lay the ramps over the points x (n, d), and along ``directions`` (2, d) in units."""
+        s = self.coordinates(x)
         values = s.flatten()[: 2**18].sort().values
         usual = torch.linspace(max(-4.0, float(values[0])), min(4.0, float(values[-1])), len(values) // 2).to(s)
         values = torch.cat([values, usual]).sort().values
@@ -155,19 +164,32 @@ class RampNetwork(Network):
             self.directions.copy_(directions)
             relative = self.coordinates.scale / self.coordinates.scale.mean()
             self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes))
+            inputs = self.parts(x[:4096])[1]
+            self.input_mean.copy_(inputs.mean(0))
+            self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
+            # With many assets, single ones offer more noise to fit than signal.
+            self.input_gain[: self._raw_inputs] *= min(1.0, 3 / self.dim)
+            self.first *= self.first.shape[1] ** 0.5 / (self.first.shape[1] - self._raw_inputs + 2) ** 0.5
 
-    def parts(self, x: Tensor) -> list[Tensor]:
+    def parts(self, x: Tensor, nudge: Tensor | float = 0.0) -> list[Tensor]:
         with torch.autocast(x.device.type, enabled=False):
             s = linear = self.coordinates(x).to(self.head.dtype)
             inputs, ramps = [s], [self._ramps(s)]
             if self.coordinates.any_logged:
                 inputs.append(linear := self.coordinates.linear(x).to(s.dtype))
             if self.dim > 1:
-                along = linear @ self.directions.T
+                along = linear @ self.directions.T + nudge
                 inputs += [along, self._extremes(s), ramps[0].sum(1) / self.dim]
                 ramps.append(self._ramps(along))
-            joined = torch.cat(inputs, dim=1)
+            joined = (torch.cat(inputs, dim=1) - self.input_mean) * self.input_gain
         return [self.hidden(joined), joined, *(block.flatten(1) for block in ramps)]
+
+    def turning_slopes(self, x: Tensor) -> Tensor:
+        """The derivative of features·head in ``directions``: (n, d) -> (n, 2·d)."""
+        with torch.enable_grad():
+            nudge = self.head.new_zeros(len(x), _DIRECTIONS, requires_grad=True)
+            slopes = torch.autograd.grad(self._combine(self.parts(x, nudge)).sum(), nudge)[0]
+        return (slopes[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
 
     def _ramps(self, lines: Tensor) -> Tensor:
         """(n, k) -> (n, k, ramps)."""
@@ -186,7 +208,7 @@ class RampNetwork(Network):
 
 
 _DIRECTIONS = 2
-_EXTREMES = (-8.0, -2.5, 2.5, 8.0)
+_EXTREMES = (-15.0, -4.0, 4.0, 15.0)
 #: The width of a ramp, in knot spacings. Narrower ramps ripple, and wider ones are nearly collinear.
 _OVERLAP = 0.6
 #: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.

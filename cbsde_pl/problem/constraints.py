@@ -138,3 +138,12 @@ def as_constraint(source: Any, dim: int) -> Constraint | None:
     constraint = source if type(source) in (Box, Ball, L1Ball) else UserConstraint(source)
     constraint.check(dim)
     return constraint
+
+
+def axis_limits(constraint: Constraint | None, dim: int, asset: int) -> tuple[float, float]:
+    """The least and the most shares of one asset that the constraint ever allows."""
+    if constraint is None:
+        return -torch.inf, torch.inf
+    axis = torch.eye(dim, dtype=torch.float64)[asset]
+    down, up = constraint.support(torch.stack([-axis, axis])).tolist()
+    return -down, up

@@ -26,7 +26,6 @@ _SCREEN_POINTS = 256
 _SMALLEST_LIFT = 1e-4
 #: With a target to follow, the gradient penalty needs only this share of a batch.
 _PENALISED_SHARE = 0.125
-PRE = False
 
 
 @dataclass(frozen=True)
@@ -68,14 +67,14 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     if new:
         deviation = team.mean(weight * (target - team.mean(target)).square()) ** 0.5
         network.size.fill_(max(deviation, shop.size))
-    if PRE and not new:
-        shop.polish(name, network, x, target)
-    shop.centre(network, x, target)
+    shop.prepare(name, network, x, target, new)
     data = {"x": x, "phi": phi, "target": target, "weight": weight}
     course = shop.course(shop.drawn_from(name, data), settings.facelift.iterations, new)
     assert settings.facelift.epsilon
     shop.fit(name, FaceliftModule(course, network, lift.constraint, settings.facelift.epsilon, _PENALISED_SHARE))
-    shop.polish(name, network, x, target)
+    for turn in (True, True, False) if new else (False,):
+        shop.polish(name, network, x, target, turn)
+    shop.centre(network, (target - network.value(x))[::KINDS])
     figures |= {"lift": team.mean(target - phi), "fit_error": float(network.error)}
     return Outcome({"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network))
 
@@ -129,7 +128,7 @@ def _round(shop: Workshop, name: str, lift: Lift, previous: Network | None) -> O
         return batch if previous is None else {**batch, "previous": previous.value(x)}
 
     if new:
-        shop.centre(network, own, lift.phi(own))
+        shop.centre(network, lift.phi(own) - network.value(own))
     assert settings.epsilon
     shop.fit(name, FaceliftModule(shop.course(draw, settings.iterations, new), network, lift.constraint, settings.epsilon))
     # The same points in every round, so that the distances compare.

@@ -51,7 +51,7 @@ class StageModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         optim, steps = self.course.optim, self.course.steps
         assert optim.learning_rate is not None
-        optimiser = (Soap if optim.name == "soap" else torch.optim.Adam)(self.parameters(), lr=optim.learning_rate)
+        optimiser = (Soap if optim.name == "soap" else torch.optim.Adam)(self._groups(), lr=optim.learning_rate)
         if optim.schedule == "plateau":
             self._plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(
                 optimiser, factor=0.5, patience=10, threshold=0.01, min_lr=optim.learning_rate / 1000
@@ -64,6 +64,14 @@ class StageModule(pl.LightningModule):
             optimiser, lambda step: min((step + 1) / rise, max(0, steps - step) / (steps - rise + 1))
         )
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
+
+    def _groups(self) -> list[dict[str, Any]]:
+        """Long output layers learn more slowly: all their weights move the output the same way at once."""
+        rate = self.course.optim.learning_rate or 0.0
+        free = [(name, p) for name, p in self.named_parameters() if p.requires_grad]
+        slow = [p for name, p in free if name.endswith(".head") and self.course.optim.name == "soap"]
+        rest = [p for _, p in free if not any(p is other for other in slow)]
+        return [{"params": rest}] + ([{"params": slow, "lr": rate / 10}] if slow else [])
 
     def validate_if_due(self) -> None:
         """Under the plateau schedule: measure the loss on fixed points, keep the best weights, and adjust the rate."""

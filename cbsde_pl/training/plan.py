@@ -30,10 +30,10 @@ _SIZES = {
     3: _Sizes(8192, 12, 48, 40, 60),
     12: _Sizes(8192, 8, 48, 28, 60),
     60: _Sizes(16384, 4, 48, 20, 60),
-    math.inf: _Sizes(8192, 3, 48, 8, 60),
+    math.inf: _Sizes(8192, 3, 48, 10, 60),
 }
-#: The first network starts from nothing and fits the roughest function, so it gets this many times the points and steps.
-FIRST_POINTS, FIRST_STEPS = 2, 10
+#: The first network starts from nothing and fits the roughest function, so it gets multiples of these.
+FIRST_POINTS, FIRST_STEPS, FIRST_RATE = 2, 20, 10
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 400
 
@@ -50,7 +50,7 @@ def complete(settings: Settings, dim: int) -> Settings:
     s.dbdp.iterations = s.dbdp.iterations or (sizes.iterations if s.dbdp.scheme == "trapezoid" else 1000)
     s.facelift.iterations = s.facelift.iterations or (sizes.iterations * 2 // 3 if guided else 1000)
     s.facelift.epsilon = s.facelift.epsilon or (10.0 if guided else 1 / 50)
-    s.optim.learning_rate = s.optim.learning_rate or 3e-3
+    s.optim.learning_rate = s.optim.learning_rate or 1e-3
     s.check.paths = s.check.paths or 4096
     return s
 

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.numerics.cloud import KINDS, Cloud, UniformCloud
-from cbsde_pl.numerics.least_squares import centre, refit
+from cbsde_pl.numerics.least_squares import refit
 from cbsde_pl.numerics.networks import Network, RampNetwork, from_record
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.module import Batch, Course, StageModule
-from cbsde_pl.training.plan import FIRST_STEPS
+from cbsde_pl.training.plan import FIRST_RATE, FIRST_STEPS
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Workshop:
         network.to(x.device).initialise(self.stream(name, "weights", vector))
         network.size.fill_(self.size)
         if isinstance(network, RampNetwork):
-            network.place(coordinates(x), self.directions)
+            network.place(x, self.directions)
         if self.settings.trainer.precision == "64-true":
             network.double()
         return network.successor(coordinates, x), True
@@ -123,22 +123,27 @@ class Workshop:
         self.fitter.fit(name, module)
         self._steps += module.course.steps
 
-    def polish(self, name: str, network: Network, x: Tensor, target: Tensor, final: bool = True) -> None:
+    def prepare(self, name: str, network: Network, x: Tensor, target: Tensor, new: bool) -> None:
+        """Bring a network close to its target before training. A trained one then keeps its output layer fixed,
+        so that the optimiser's steps, and its noise, go to what least squares cannot do.
+        """
+        if not new:
+            self.polish(name, network, x, target, turn=True)
+            network.head.requires_grad_(False)
+        self.centre(network, (target - network.value(x))[::KINDS])
+
+    def polish(self, name: str, network: Network, x: Tensor, target: Tensor, turn: bool = False) -> None:
         """Refit the output layer by least squares."""
         self.fitter.require_finite(name, not bool(target.isfinite().all()))
-        refit(network, x, target, self.team.total)
-        if final:
-            self.centre(network, x, target)
+        refit(network, x, target, self.team.total, turn)
         self.fitter.require_finite(name, not bool(torch.isfinite(network.offset + network.head.sum())))
 
-    def centre(self, network: Network, x: Tensor, target: Tensor) -> None:
-        centre(network, x, target, self.team.total)
+    def centre(self, network: Network, residual: Tensor) -> None:
+        """Make the mean of ``residual`` zero. Taken on the core points, no bias then adds up from date to date."""
+        network.offset += self.team.mean(residual)
 
     def points(self, name: str, t: float, times: int = 1) -> tuple[Tensor, Tensor]:
         """A stage's training points, and this rank's share of them."""
         assert self.settings.sampling.points
         x = self.cloud.sample(t, self.settings.sampling.points * times, self.stream(name, "points"))
         return x, self.team.share(x, KINDS)
-
-
-FIRST_RATE = 3

@@ -1,0 +1,120 @@
+"""The commands and their arguments. Nothing heavy is imported here, so that --help answers at once."""
+
+import argparse
+from collections.abc import Callable
+
+from cbsde_pl import __version__
+from cbsde_pl.settings import fields
+
+_TRAIN_EXAMPLES = """examples:
+  cbsde train digital
+  cbsde train ladder_1d problem.parameters.limit=1 time.dates=40 seed=2
+  cbsde train my_claim.yaml --out runs/my_claim
+  cbsde train --resume runs/my_claim
+
+Keys under problem. describe the claim: `cbsde configs digital` prints an example.
+The other keys, with their defaults (auto: chosen from the problem):
+"""
+
+
+def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+            if 0 < value < 1e9 and kind(value) == value:  # type: ignore[arg-type]
+                return kind(value)  # type: ignore[arg-type]
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive {'whole ' * (kind is int)}number under 1e9")
+
+    return convert
+
+
+def _settings_help() -> str:
+    lines = []
+    for key, field in fields():
+        default = "auto" if field.default is None else str(field.default).lower()
+        lines.append(f"  {f'{key}={default}':<34}{field.metadata['help']}")
+    return "\n".join(lines)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cbsde",
+        description="Price and hedge a claim under position limits.",
+        epilog="Start with: cbsde train digital. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"cbsde-pl {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, text: str, *, config: str | None = None, epilog: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=text, description=text, epilog=epilog, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if config is not None:
+            sub.add_argument("config", nargs="?", metavar="CONFIG", help=f"a YAML file or a shipped name{config}")
+            sub.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the config")
+        elif name != "configs":
+            sub.add_argument("directory", metavar="DIR", help="a finished run")
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    def decimal(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)")
+
+    epilog = _TRAIN_EXAMPLES + _settings_help()
+    train = command("train", "price and hedge a claim", config=" (default: ladder_1d)", epilog=epilog)
+    where = train.add_mutually_exclusive_group()
+    where.add_argument("--out", metavar="DIR", help="the run directory (default: a new one under lightning_logs/)")
+    where.add_argument("--resume", metavar="DIR", help="continue the run in DIR")
+
+    configs = command("configs", "list the shipped configs, or print or write one to edit")
+    configs.add_argument("name", nargs="?", metavar="NAME", help="the config to print")
+    configs.add_argument("file", nargs="?", metavar="FILE", help="write it here instead")
+    configs.add_argument("--out", metavar="FILE", help="the same as FILE")
+
+    check = command("check", "repeat a run's error check with more paths and a wider search")
+    check.add_argument("--paths", type=_positive(int), default=16384, help="paths to simulate (%(default)s)")
+    check.add_argument("--effort", type=_positive(int), help="search effort (default: twice the run's)")
+    check.add_argument("--tolerance", type=_positive(float), help="relative gap at which to warn (default: the run's)")
+    check.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
+
+    command("reference", "solve a 1-D problem by finite differences", config=" (default: ladder_1d)")
+
+    backtest = command("backtest", "trade the learned hedge on fresh paths or on your prices")
+    backtest.add_argument("--prices", metavar="CSV", help="columns t, x1, ..., xd and, for several paths, path")
+    backtest.add_argument("--paths", type=_positive(int), default=2000, help="paths to simulate (%(default)s)")
+    backtest.add_argument("--steps", type=_positive(int), default=200, help="rebalancing times (%(default)s)")
+    backtest.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
+    backtest.add_argument("--out", metavar="CSV", help="export each path's holdings, wealth and K")
+    decimal(backtest)
+
+    evaluate = command("eval", "add value and delta columns to a CSV of points")
+    evaluate.add_argument("points", metavar="POINTS.csv", help="columns t, x1, ..., xd among any others")
+    evaluate.add_argument("--out", metavar="CSV", help="where to write the table (default: standard output)")
+    decimal(evaluate)
+
+    report = command("report", "write a run's report as one HTML page")
+    report.add_argument("--out", metavar="HTML", help="the page to write (default: DIR/report.html)")
+
+    lift = command("facelift", "facelift a function alone, and plot it", config=" (default: facelift_ladder)")
+    lift.add_argument("--out", metavar="DIR", help="where to work and plot; give it again to continue")
+
+    sweep = command("sweep", "run a config over lists of values and seeds", config=", of a sweep or of a problem")
+    sweep.add_argument("--vary", action="append", default=[], metavar="KEY=[A,B]", help="values to try; repeatable")
+    sweep.add_argument("--seeds", nargs="+", metavar="SEED", help="seeds of each cell, as in: --seeds 0 1 2")
+    sweep.add_argument("--out", metavar="DIR", help="default: lightning_logs/sweep_NAME. Run it again to continue")
+    return parser
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = make_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if "overrides" in arguments and not any(word.startswith("-") for word in rest):
+        # Overrides may stand before, between or after the options, and CONFIG may be left out.
+        words = [word for word in (arguments.config, *arguments.overrides, *rest) if word is not None]
+        named = bool(words) and ("=" not in words[0] or words[0].endswith((".yaml", ".yml")))
+        arguments.config, arguments.overrides = words[0] if named else None, words[named:]
+    elif rest:
+        parser.error(f"unrecognised arguments: {' '.join(rest)}")
+    return arguments

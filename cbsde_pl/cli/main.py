@@ -1,0 +1,73 @@
+"""The ``cbsde`` command: exit statuses, errors without tracebacks, and dispatch."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import sys
+import threading
+import warnings
+from importlib import import_module
+from typing import Any
+
+from cbsde_pl.cli.arguments import parse
+from cbsde_pl.errors import CbsdeError, InputError
+
+#: The module that holds each command, as a function of the same name.
+_MODULES = {
+    "train": "training",
+    "facelift": "training",
+    "sweep": "training",
+    "configs": "configs",
+    "check": "analysing",
+    "reference": "analysing",
+    "backtest": "analysing",
+    "eval": "analysing",
+    "report": "analysing",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Returns 0, or 2 for bad input, 1 for a failed run, 130 after Ctrl-C. SIGTERM exits with 143."""
+    arguments = parse(argv)
+    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    hook, threading.excepthook = threading.excepthook, _thread_failed
+    keep_memory()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            module = import_module(f"cbsde_pl.cli.{_MODULES[arguments.command]}")
+            getattr(module, f"{arguments.command}_command")(arguments)
+            sys.stdout.flush()
+    except CbsdeError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        threading.excepthook = hook
+    return 0
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _thread_failed(failure: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writer dies on a full disk, which the run reports in its own words.
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)
+
+
+def keep_memory() -> None:
+    """Stop glibc from returning every large tensor to the system, only to fault it in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
+            ctypes.CDLL(None).mallopt(trim_threshold, 256 * 2**20)

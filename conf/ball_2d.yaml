@@ -1,0 +1,19 @@
+description: The mean of two ladders, holdings in the Euclidean unit ball
+problem:
+  dim: 2
+  x0: 1
+  maturity: 1
+  dynamics:
+    type: black_scholes
+    mu: 0.07
+    sigma: 0.3
+  driver:
+    type: differential_rates
+    lend: 0.05
+    borrow: 0.05
+  payoff: mean(4*(pos(x - 0.8) - pos(x - 1)) + pos(x - 1.2))
+  constraint:
+    type: ball
+    radius: 1
+time:
+  dates: 20
