@@ -114,8 +114,9 @@ def _solve(model: Model, cloud: Cloud, dates: Sequence[float], inner: bool, coun
         v, pieces = values[-1], math.ceil((end - start) / model.maturity * steps - 1e-6)
         h = (end - start) / pieces
         # Implicit steps first, which damp the kinks that Crank-Nicolson would let ring.
-        for k in range(4):
-            v = stepper.step(v, end - (k + 0.5) * h / 4, h / 4, 1.0)
+        damping = min(4, pieces)
+        for k in range(damping):
+            v = stepper.step(v, end - (k + 0.5) * h / damping, h / damping, 1.0)
         for k in range(1, pieces):
             v = stepper.step(v, end - (k + 0.5) * h, h, 0.5)
         values.append(grid_facelift(stepper.x[:, 0], v, *limits) if inner else v)

@@ -18,6 +18,7 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
 #: What word processors put in, and the marks that some editors leave.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f“”‘’", "  \"\"''", "\ufeff\u200b\x1a")
+_TOO_DEEP = f"nested more than {MAX_CONFIG_DEPTH} levels deep, which is the limit"
 _COMMA = "looks like a decimal comma. Write decimals with a point, and put a space after every comma of a list"
 
 
@@ -38,6 +39,8 @@ def parse(text: str, source: str) -> Any:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""
         cause = getattr(error, "problem", None) or getattr(error, "reason", "unreadable")
+        if "nesting" in cause:
+            raise InputError(f"{source}{place}: {_TOO_DEEP}.") from None
         raise InputError(
             f"{source}{place}: not valid YAML ({cause}). Indent with spaces and not tabs, put a space after each "
             "colon, and quote a formula that starts with [ or stands inside { }."
@@ -65,7 +68,7 @@ class _Reader:
 
     def node(self, event: Any, depth: int) -> Any:
         if depth > MAX_CONFIG_DEPTH:
-            raise self.refuse(event, f"nested more than {MAX_CONFIG_DEPTH} levels deep, which is the limit")
+            raise self.refuse(event, _TOO_DEEP)
         if getattr(event, "tag", None) and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool)", event.tag):
             raise self.refuse(event, f"the tag {event.tag!r:.60} is not supported. Name code as module:function")
         before, size = self.count, 1
@@ -75,7 +78,7 @@ class _Reader:
                 raise self.refuse(event, f"*{event.anchor} refers to no earlier, complete &{event.anchor}")
             value, size = self.anchors[event.anchor]
             if depth + _depth(value) > MAX_CONFIG_DEPTH:
-                raise self.refuse(event, f"nested more than {MAX_CONFIG_DEPTH} levels deep, which is the limit")
+                raise self.refuse(event, _TOO_DEEP)
         elif isinstance(event, yaml.ScalarEvent):
             value = None if not event.style and event.value in _NULLS else event.value.strip()
         else:

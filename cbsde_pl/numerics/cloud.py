@@ -13,6 +13,8 @@ from cbsde_pl.problem.problem import Model
 KINDS = 4
 #: For each kind: the least and the most extra spread in standard deviations of X_T, and whether assets are correlated.
 _MIXTURE = ((0.0, 0.0, True), (0.0, 0.8, True), (0.4, 1.4, False), (0.8, 1.6, True))
+#: With more assets than this, part of the correlated kinds' spread is a move that all assets share.
+_FEW_ASSETS = 8
 
 _PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
 
@@ -96,11 +98,16 @@ class Cloud:
         self, t: float, count: int, stream: Stream, quasi: bool, least: float, most: float, correlated: bool
     ) -> Tensor:
         dim = self.model.dim
-        uniform = stream.sobol(count, dim + 1) if quasi else stream.uniform(count, dim + 1).clamp_min(1e-12)
-        normal = torch.special.ndtri(uniform[:, :dim])
-        extra = (least + (most - least) * uniform[:, dim:]) * self.spread * self.scale
-        deviation = (self._at(self.variance, t) + extra**2).sqrt()
-        return self.warp.decode(self._at(self.mean, t) + deviation * (normal @ self.factor.T if correlated else normal))
+        uniform = stream.sobol(count, dim + 2) if quasi else stream.uniform(count, dim + 2).clamp_min(1e-12)
+        normal = torch.special.ndtri(uniform[:, :-1])
+        own, extra = normal[:, :dim], (least + (most - least) * uniform[:, -1:]) * self.spread * self.scale
+        mean = self._at(self.mean, t)
+        if correlated:
+            # Many assets never move together by chance, and widening each one only inflates their maximum.
+            separate = min(1.0, _FEW_ASSETS / dim)
+            mean = mean + 0.6 * (1 - separate) ** 0.5 * extra * normal[:, dim:]
+            own, extra = own @ self.factor.T, extra * separate**0.5
+        return self.warp.decode(mean + (self._at(self.variance, t) + extra**2).sqrt() * own)
 
     def _along_excursions(self, t: float, count: int, stream: Stream) -> Tensor:
         assert self.excursions is not None

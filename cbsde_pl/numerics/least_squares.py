@@ -1,5 +1,6 @@
 """Refitting a network's output layer by ridge regression in float64."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,7 +10,8 @@ from cbsde_pl.numerics.networks import Network, RampNetwork
 
 Total = Callable[[Tensor], Tensor]
 
-_RIDGES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+_RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
+_WIDE, _PANEL = 800, 256
 _LARGEST_TURN = 0.2
 
 
@@ -24,14 +26,19 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
     residual = ((target - network.value(x)) / network.size)[:, None]
     turning = network if turn and isinstance(network, RampNetwork) and network.dim > 1 else None
     width = len(network.head) + 2 + (turning.directions.numel() if turning else 0)
+    # Training follows a turn, so for a wide layer a rough solve in float32, at twice the speed, will do.
+    rough = turn and width > _WIDE
     moments = x.new_zeros(2, width, width)
     for fold, rows in enumerate(torch.arange(len(x), device=x.device).tensor_split(2)):
         for block in rows.split(2048):
             columns = [torch.ones_like(residual[block]), *network.parts(x[block])]
             columns += [turning.turning_slopes(x[block])] if turning else []
-            design = torch.cat([*columns, residual[block]], dim=1).mul_(weights[block])
-            moments[fold].addmm_(design.T, design)
-    moments = total(moments)
+            dtype = torch.float32 if rough else torch.float64
+            design = torch.cat([column.to(dtype) for column in (*columns, residual[block])], dim=1)
+            design *= weights[block].to(dtype)
+            for start in range(0, width, _PANEL):  # the upper triangle only
+                moments[fold, start : start + _PANEL, start:] += design[:, start : start + _PANEL].T @ design[:, start:]
+    moments = total(moments.triu() + moments.triu(1).mT)
     moments /= moments[:, :1, :1].clone()
 
     def solve(moment: Tensor, ridge: float) -> Tensor:
@@ -43,13 +50,17 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
         extended = torch.cat([correction, -correction.new_ones(1)])
         return extended @ moment @ extended
 
-    losses = torch.stack([sum(loss(moments[i], solve(moments[1 - i], r)) for i in (0, 1)) / 2 for r in _RIDGES])
-    best = int(losses.nan_to_num(nan=torch.inf).argmin())
-    correction = solve(moments.mean(0), _RIDGES[best] / 2)
+    least, best = math.inf, _RIDGES[0]
+    for ridge in _RIDGES[:3] if rough else _RIDGES:
+        error = sum(float(loss(moments[i], solve(moments[1 - i], ridge))) for i in (0, 1)) / 2
+        if not error < least:
+            break
+        least, best = error, ridge
+    correction = solve(moments.mean(0), best / 2)
     head, turns = correction[1:].to(network.head).tensor_split([len(network.head)])
     network.head += head
     if turning:
         turns = turns.view_as(turning.directions)
         turning.directions += turns * (_LARGEST_TURN / turns.norm(dim=1, keepdim=True)).clamp_max(1)
     network.offset += correction[0] * network.size
-    network.error.copy_(losses[best].clamp_min(0).sqrt() * network.size)
+    network.error.copy_(max(least, 0.0) ** 0.5 * network.size)

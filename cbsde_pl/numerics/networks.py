@@ -146,6 +146,8 @@ class RampNetwork(Network):
         self.register_buffer("input_mean", torch.zeros(inputs + summaries, dtype=torch.float32))
         self.register_buffer("input_gain", torch.ones(inputs + summaries, dtype=torch.float32))
         self._raw_inputs = inputs
+        # With many assets, weights of single ones offer more noise to fit than signal, so they learn more slowly.
+        self._single_gain = min(1.0, 3 / dim)
 
     @torch.no_grad()
     def place(self, x: Tensor, directions: Tensor) -> None:
@@ -163,12 +165,11 @@ class RampNetwork(Network):
         if self.dim > 1:
             self.directions.copy_(directions)
             relative = self.coordinates.scale / self.coordinates.scale.mean()
-            self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes))
+            self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes) / self._single_gain)
             inputs = self.parts(x[:4096])[1]
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
-            # With many assets, single ones offer more noise to fit than signal.
-            self.input_gain[: self._raw_inputs] *= min(1.0, 3 / self.dim)
+            self.input_gain[: self._raw_inputs] *= self._single_gain
             self.first *= self.first.shape[1] ** 0.5 / (self.first.shape[1] - self._raw_inputs + 2) ** 0.5
 
     def parts(self, x: Tensor, nudge: Tensor | float = 0.0) -> list[Tensor]:
@@ -197,10 +198,11 @@ class RampNetwork(Network):
         return nn.functional.hardtanh(scores, -_SATURATION, _SATURATION).sigmoid_().view(*lines.shape, len(self.knots))
 
     def _extremes(self, s: Tensor) -> Tensor:
-        """Soft maxima and minima over the assets: (n, d) -> (n, 4)."""
+        """Soft maxima and minima over the assets: (n, d) -> (n, 6)."""
         sharpness = s.new_tensor(_EXTREMES)[:, None, None]
         # With the points last, where torch reduces several times as fast.
-        slopes, shifts = (sharpness * part[..., None] for part in (self.extreme_slopes, self.extreme_shifts))
+        gain = self._single_gain * sharpness
+        slopes, shifts = (gain * part[..., None] for part in (self.extreme_slopes, self.extreme_shifts))
         scores = torch.addcmul(shifts, slopes, s.T.contiguous())
         top = scores.detach().amax(1, keepdim=True)
         soft = top + (scores - top).clamp_min(-_SATURATION).exp().sum(1, keepdim=True).log()
@@ -208,7 +210,7 @@ class RampNetwork(Network):
 
 
 _DIRECTIONS = 2
-_EXTREMES = (-15.0, -4.0, 4.0, 15.0)
+_EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0)
 #: The width of a ramp, in knot spacings. Narrower ramps ripple, and wider ones are nearly collinear.
 _OVERLAP = 0.6
 #: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.

@@ -33,6 +33,7 @@ class _Search:
 
     #: A mean gain under this share of φ's size is not worth a tactic's time.
     negligible = 1e-5
+    lowest_first = False
 
     def __init__(self, landscape: Landscape, stream: Stream, effort: int) -> None:
         self.landscape, self.stream, self.effort = landscape, stream, effort
@@ -47,6 +48,10 @@ class _Search:
         rows = moves.moved if moved_only else torch.arange(len(moves), device=moves.x.device)
         rows = rows[torch.randperm(len(rows), generator=self.stream.generator)]
         few = 128 * self.effort
+        if self.lowest_first:
+            # A rare kind of point that others' moves do not suit is most likely among the lowest.
+            lowest = torch.zeros_like(rows, dtype=torch.bool).index_fill_(0, moves.score[rows].argsort()[: few // 8], True)
+            rows = torch.cat([rows[lowest], rows[~lowest]])
         for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
             if not len(part):
                 return False
@@ -85,6 +90,7 @@ class FunctionSearch(_Search):
     ``normals`` (m, d) are directions in which φ changes most.
     """
 
+    lowest_first = True
     _ZOOMS = 10
 
     def __init__(self, landscape: Landscape, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int):

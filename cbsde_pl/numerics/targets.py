@@ -42,11 +42,11 @@ class Step:
         db = stream.normal(n * (2 if dim < 4 else 1), dim) * math.sqrt(h)
         copies = 2 * len(db) // n
         moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, pieces)
-        y, delta = self.following.value_and_gradient(moved)
+        y, delta = self._state(self.following, moved)
         closing = driver.reduced(t + h, moved, self.exact(moved) if self.exact else y, delta)
         opening = torch.zeros_like(known)
         if driver.has_running_part:
-            frozen = self.following.value_and_gradient(x)
+            frozen = self._state(self.following, x)
 
             def running(s: float, points: Tensor) -> Tensor:
                 times = len(points) // n
@@ -61,4 +61,8 @@ class Step:
 
     def target(self, known: Tensor, x: Tensor, network: Network) -> Tensor:
         """The target for y (n,), with the driver at t taken from the network being fitted."""
-        return known + self.h / 2 * self.model.driver.reduced(self.t, x, *network.value_and_gradient(x))
+        return known + self.h / 2 * self.model.driver.reduced(self.t, x, *self._state(network, x))
+
+    def _state(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The driver's arguments y and delta. A gradient costs two more values, so it is taken only if it is used."""
+        return network.value_and_gradient(x) if self.model.driver.uses_delta else (network.value(x), torch.zeros_like(x))

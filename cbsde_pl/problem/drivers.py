@@ -25,6 +25,8 @@ class Driver:
     convex = False
     #: False where ``running_part`` is known to be 0.
     has_running_part = True
+    #: False where ``reduced`` is known not to depend on the hedge.
+    uses_delta = True
     dynamics: Dynamics
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
@@ -97,7 +99,7 @@ class DifferentialRates(Driver):
                 "Give borrow ≥ lend."
             )
         self.running = running
-        self.has_running_part = running is not None
+        self.has_running_part, self.uses_delta = running is not None, self.borrow > self.lend
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
         bound = super().bind(dynamics, x0, parameters)
