@@ -16,6 +16,10 @@ class NoFinitePriceError(InputError):
     """No finite capital covers the claim under the constraint."""
 
 
+class NotFiniteError(InputError):
+    """A user's function returned NaN or an infinity."""
+
+
 class RunDirectoryError(InputError):
     """A run directory holds another run, is in use, or cannot be read."""
 

@@ -56,7 +56,9 @@ class SearchSettings:
 @dataclass
 class DBDPSettings:
     scheme: str = setting(
-        "trapezoid", "Second-order `trapezoid`, or the paper's `euler` with a z network.", choices=("trapezoid", "euler")
+        "trapezoid",
+        "Second-order `trapezoid`, or the paper's `euler` with a z network.",
+        choices=("trapezoid", "euler"),
     )
     iterations: int | None = setting(None, "Optimiser steps of a DBDP step.", min=1, max=10**8)
     activation: str = setting("silu", "Activation of `mlp` y and z networks.", choices=ACTIVATIONS)

@@ -23,7 +23,9 @@ def test_every_shipped_config_loads_and_is_described(kind):
     listing = cbsde("configs").out
     for name, file in catalogue.shipped(kind).items():
         if kind == "sweep":
-            assert all(config.problem() for cell in read_sweep(name, [], [], None)[1] for config in cell.configs.values())
+            assert all(
+                config.problem() for cell in read_sweep(name, [], [], None)[1] for config in cell.configs.values()
+            )
         else:
             config = Config.read(name, kind)
             assert config.problem() if kind == "train" else config.lift_task()
@@ -48,7 +50,9 @@ def test_a_config_is_written_out_once(tmp_path):
         CLEAN.replace("sigma: 0.2", "sigma: 20%").replace("maturity: 0.5", "maturity: 1/2").encode(),
         CLEAN.replace("type: box", "type: Box").replace("black_scholes", "BlackScholes").encode(),
         CLEAN.replace("dates: 20", "dates: 020").replace("x0: 100", "x0: [1e2]").replace("0.5", ".5e0").encode(),
-        CLEAN.replace("borrow: 0.03", "borrow: ${.lend}").replace("x0: 100", "x0: ${problem.parameters.strike}").encode(),
+        CLEAN.replace("borrow: 0.03", "borrow: ${.lend}")
+        .replace("x0: 100", "x0: ${problem.parameters.strike}")
+        .encode(),
         CLEAN.replace("lend: 0.03", "lend: &r 0.03").replace("borrow: 0.03", "borrow: *r").encode(),
         CLEAN.replace("time:\n  dates", "time.dates").encode(),
     ],

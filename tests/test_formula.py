@@ -87,7 +87,21 @@ def test_a_tower_of_powers_overflows_at_once_and_a_long_sum_does_not_recurse():
     assert value("+".join(["1"] * 9000)) == [9000]
 
 
-PIECES = [*"x()[],:+-*/^<>=!&|%. 0129", "**", "pos", "max", "where", "clip", "dot", "not", "and", "1e9", "x[", "é", "\n"]
+PIECES = [
+    *"x()[],:+-*/^<>=!&|%. 0129",
+    "**",
+    "pos",
+    "max",
+    "where",
+    "clip",
+    "dot",
+    "not",
+    "and",
+    "1e9",
+    "x[",
+    "é",
+    "\n",
+]
 
 
 @given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | st.text(max_size=20))

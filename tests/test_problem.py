@@ -16,7 +16,9 @@ from cbsde_pl.numerics.transitions import Branches
 from cbsde_pl.problem.spec import build_problem, describe
 
 vectors = st.lists(st.floats(-5, 5), min_size=3, max_size=3).map(lambda v: torch.tensor([v], dtype=torch.float64))
-sets = st.sampled_from([Box([-1, 0, -math.inf], [0.5, 2, 0]), Box(-1, 1), Box(0, 2), Ball(1.5), L1Ball(2), Ball(0), L1Ball(0)])
+sets = st.sampled_from(
+    [Box([-1, 0, -math.inf], [0.5, 2, 0]), Box(-1, 1), Box(0, 2), Ball(1.5), L1Ball(2), Ball(0), L1Ball(0)]
+)
 
 
 @given(sets, vectors, vectors)

@@ -49,7 +49,9 @@ def brute_force(model, x, nodes):
     side = torch.linspace(0, 1, nodes, dtype=torch.float64) ** 1.5 * 2.5
     moves = torch.cartesian_prod(*[torch.cat([-side[1:], side])] * model.dim)
     ends = ((point + moves).clamp_min(1e-9) for point in x)
-    return torch.stack([(model.payoff(u) - model.constraint.support(u - p)).max() for p, u in zip(x, ends, strict=True)])
+    return torch.stack(
+        [(model.payoff(u) - model.constraint.support(u - p)).max() for p, u in zip(x, ends, strict=True)]
+    )
 
 
 PAYOFFS = {

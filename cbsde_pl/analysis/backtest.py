@@ -53,7 +53,9 @@ class Trades:
 def simulate(model: Model, paths: int, steps: int, seed: int) -> Scenarios:
     """Fresh paths under the problem's own drift."""
     if paths * steps * model.dim > _MOST_NUMBERS:
-        raise InputError(f"paths × steps × dimension is above the limit of {_MOST_NUMBERS:,}. Lower --paths or --steps.")
+        raise InputError(
+            f"paths × steps × dimension is above the limit of {_MOST_NUMBERS:,}. Lower --paths or --steps."
+        )
     stream, h = Stream(seed, "backtest"), model.maturity / steps
     times, states = [model.maturity * k / steps for k in range(steps)], [model.x0.repeat(paths, 1)]
     for t in times:
@@ -126,7 +128,9 @@ def clipped_hedge(solution: Solution) -> Hedge | None:
 
     def hedge(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         t, points = min(t, free.dates[-2]), x.numpy()
-        return torch.from_numpy(free.value(t, points[:, 0])), constraint.project(torch.from_numpy(free.delta(t, points)))
+        return torch.from_numpy(free.value(t, points[:, 0])), constraint.project(
+            torch.from_numpy(free.delta(t, points))
+        )
 
     return hedge
 
@@ -148,7 +152,9 @@ def summarise(model: Model, results: list[Trades]) -> dict[str, Any]:
         "capital": float(torch.cat([trades.wealth[:, 0] for trades in results]).mean()),
         "surplus_mean": float(surplus.mean()),
         "surplus_std": float(surplus.std(correction=0)),
-        "surplus_percentiles": dict(zip(map(str, levels), np.percentile(surplus.numpy(), levels).tolist(), strict=True)),
+        "surplus_percentiles": dict(
+            zip(map(str, levels), np.percentile(surplus.numpy(), levels).tolist(), strict=True)
+        ),
         "shortfall_probability": float((surplus < 0).double().mean()),
         "shortfall_mean": float(shortfall.mean()),
         "shortfall_worst": float(shortfall.max()),
@@ -193,4 +199,6 @@ def export(solution: Solution, results: list[Trades], file: IO[str]) -> None:
         lifts[:, -1] += solution._final_lift(prices[:, -1])
         columns = torch.cat([prices, trades.holdings, trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2)
         for label, rows in zip(map(as_text, trades.scenarios.labels), columns, strict=True):
-            writer.writerows([label, *(f"{v:.10g}" for v in (t, *row))] for t, row in zip(times, rows.tolist(), strict=True))
+            writer.writerows(
+                [label, *(f"{v:.10g}" for v in (t, *row))] for t, row in zip(times, rows.tolist(), strict=True)
+            )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbsde_pl.errors import NotFiniteError
 from cbsde_pl.numerics.exact import ExactFacelift
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.search import NetworkSearch
@@ -132,7 +133,7 @@ def is_convex(model: Model, surface: Surface) -> bool:
         ddelta = reach[:, None] * size / network.coordinates.unit * stream.normal(*x.shape) / model.dim**0.5
         try:
             low, middle, high = (model.driver.reduced(t, x, y + k * dy, delta + k * ddelta) for k in (-1, 0, 1))
-        except ValueError:
+        except NotFiniteError:
             return False
         if (2 * middle - low - high > 1e-5 * (low.abs() + high.abs() + size / model.maturity)).any():
             return False

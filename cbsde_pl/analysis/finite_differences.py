@@ -86,8 +86,9 @@ def _nodes(cloud: Cloud, count: int, width: float) -> Tensor:
     """The nodes, each with _REFINEMENT points across its cell: (count, _REFINEMENT)."""
     low, high = cloud.mean.min() - width * cloud.scale[0], cloud.mean.max() + (width + cloud.scale[0]) * cloud.scale[0]
     if cloud.excursions is not None:
+        margin = width / 2 * cloud.scale[0]
         ends = cloud.warp(cloud.excursions[1]).clamp(low - 3 * width * cloud.scale, high + 3 * width * cloud.scale)
-        low, high = torch.minimum(low, ends.min() - cloud.scale[0]), torch.maximum(high, ends.max() + cloud.scale[0])
+        low, high = torch.minimum(low, ends.min() - margin), torch.maximum(high, ends.max() + margin)
     dynamics = cloud.model.dynamics
     low, high = low.clamp_min(cloud.warp(dynamics.floor)[0]), high.clamp_max(cloud.warp(dynamics.ceiling)[0])
     w = torch.linspace(float(low), float(high), count * _REFINEMENT, dtype=torch.float64)
@@ -105,7 +106,9 @@ def _terminal(model: Model, cells: Tensor, limits: tuple[float, float]) -> Tenso
     return lifted.view_as(cells).mean(1)
 
 
-def _solve(model: Model, cloud: Cloud, dates: Sequence[float], inner: bool, count: int, steps: int, width: float) -> Reference:
+def _solve(
+    model: Model, cloud: Cloud, dates: Sequence[float], inner: bool, count: int, steps: int, width: float
+) -> Reference:
     limits = axis_limits(model.constraint, 1, 0)
     cells = _nodes(cloud, count, width)
     stepper = _Stepper(model, cells)

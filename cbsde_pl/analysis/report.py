@@ -74,7 +74,9 @@ def report(solution: Solution) -> str:
 def _price(solution: Solution, reference: Reference | None) -> list[str]:
     lines = result_lines(solution.result)
     if reference is not None:
-        lines.append(("finite differences", f"{reference.price:.6g}, with delta {reference.delta(0, reference.x0):.5g}"))
+        lines.append(
+            ("finite differences", f"{reference.price:.6g}, with delta {reference.delta(0, reference.x0):.5g}")
+        )
     notes = [f'<p class="warning">{escape(note)}</p>' for note in solution.result["warnings"]]
     caveat = "The check cannot see a move that the facelift search missed: that lowers both figures alike."
     checked = "forward_estimate" in solution.result
@@ -91,7 +93,9 @@ def _yaml(data: object) -> str:
 
 def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
     head = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>" if header else ""
-    lines = (f"<tr><th>{escape(row[0])}</th>" + "".join(f"<td>{escape(c)}</td>" for c in row[1:]) + "</tr>" for row in rows)
+    lines = (
+        f"<tr><th>{escape(row[0])}</th>" + "".join(f"<td>{escape(c)}</td>" for c in row[1:]) + "</tr>" for row in rows
+    )
     return f"<table>{head}{''.join(lines)}</table>"
 
 

@@ -77,7 +77,9 @@ def binding(line: Slice) -> Figure:
     mesh = axis.pcolormesh(times, line.along, holdings[..., line.asset].T, cmap="Blues", shading="nearest")
     figure.colorbar(mesh, label="delta")
     if bound.any():
-        axis.contourf(times, line.along, bound.T.double(), levels=[0.5, 1.5], colors=[ORANGE], alpha=0.55, hatches=["//"])
+        axis.contourf(
+            times, line.along, bound.T.double(), levels=[0.5, 1.5], colors=[ORANGE], alpha=0.55, hatches=["//"]
+        )
     title = "Orange: the holdings are at a limit" if bound.any() else "The holdings reach no limit on this slice"
     axis.set(title=title, xlabel="t", ylabel=line.label)
     axis.grid(False)
@@ -111,7 +113,9 @@ def training(solution: Solution, directory: Path | None) -> Figure:
     losses.set(title="Training loss, in units of the values' scale", xlabel="optimiser step, from T back to 0")
     series = (("dbdp", "fit_error", BLUE), ("facelift", "fit_error", ORANGE), ("facelift", "lift", GREY))
     for kind, key, colour in series:
-        stages = {name: f for name, f in solution.result["stages"].items() if name.startswith(kind) and f.get(key, 0) > 0}
+        stages = {
+            name: f for name, f in solution.result["stages"].items() if name.startswith(kind) and f.get(key, 0) > 0
+        }
         if stages:
             times = [solution.times[int(name.rpartition("_")[2])] for name in stages]
             label = "mean lift" if key == "lift" else f"{kind} fit error"

@@ -73,7 +73,9 @@ class Table:
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         width = len(self.header)
         with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
-            reader = csv.reader(itertools.islice(file, self._skip, None), delimiter=self.delimiter, skipinitialspace=True)
+            reader = csv.reader(
+                itertools.islice(file, self._skip, None), delimiter=self.delimiter, skipinitialspace=True
+            )
             try:
                 for cells in reader:
                     line = self._skip + reader.line_num

@@ -118,7 +118,12 @@ def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> 
     settings, team = shop.settings, shop.team
     value, delta = evaluate(surface.blend(0.0), model.x0.to(team.device)[None])
     delta = delta if model.constraint is None else model.constraint.project(delta)
-    result = {"format_version": FORMAT_VERSION, "version": __version__, "price": float(value), "delta": delta[0].tolist()}
+    result = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "price": float(value),
+        "delta": delta[0].tolist(),
+    }
     if not settings.check.enabled:
         return result | {"lower_bound": None, "lower_bound_stderr": None}
     shop.monitor.begin("error check")

@@ -40,7 +40,11 @@ def reference_command(arguments: Namespace) -> None:
 
     problem, settings = Config.read(arguments.config or "ladder_1d").overridden(arguments.overrides).problem()
     reference = finite_differences(problem, settings.time.dates, settings.facelift.inner)
-    data = {"price": reference.price, "delta": [float(reference.delta(0.0, reference.x0))], "grid_error": reference.error}
+    data = {
+        "price": reference.price,
+        "delta": [float(reference.delta(0.0, reference.x0))],
+        "grid_error": reference.error,
+    }
     lines = [*result_lines(data), ("grid error", f"{reference.error:.1e} (the change from a coarser grid)")]
     show(data, lines, arguments.json)
 
@@ -65,7 +69,9 @@ def backtest_command(arguments: Namespace) -> None:
     show(outcome.summary, lines, arguments.json)
     # Simulated paths leave the region now and then by design. A user's prices may all lie outside it.
     if outcome.summary["outside"] > (0 if arguments.prices else 0.01):
-        message = f"{outcome.summary['outside']:.1%} of the prices lie outside the trained region: raise sampling.spread."
+        message = (
+            f"{outcome.summary['outside']:.1%} of the prices lie outside the trained region: raise sampling.spread."
+        )
         warnings.warn(message, ExtrapolationWarning, stacklevel=1)
 
 
@@ -91,7 +97,10 @@ def eval_command(arguments: Namespace) -> None:
 def report_command(arguments: Namespace) -> None:
     from cbsde_pl.analysis.report import report
 
-    page, name = report(_with_problem(arguments.directory)), arguments.out or str(Path(arguments.directory, "report.html"))
+    page, name = (
+        report(_with_problem(arguments.directory)),
+        arguments.out or str(Path(arguments.directory, "report.html")),
+    )
     with output_file(name) as file:
         file.write(page)
     show({"report": name}, [("report", name)], arguments.json)

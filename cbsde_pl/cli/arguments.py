@@ -47,7 +47,9 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"cbsde-pl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, text: str, *, config: str | None = None, epilog: str | None = None) -> argparse.ArgumentParser:
+    def command(
+        name: str, text: str, *, config: str | None = None, epilog: str | None = None
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name, help=text, description=text, epilog=epilog, formatter_class=argparse.RawDescriptionHelpFormatter
         )
@@ -60,7 +62,9 @@ def make_parser() -> argparse.ArgumentParser:
         return sub
 
     def decimal(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)")
+        sub.add_argument(
+            "--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)"
+        )
 
     epilog = _TRAIN_EXAMPLES + _settings_help()
     train = command("train", "price and hedge a claim", config=" (default: ladder_1d)", epilog=epilog)

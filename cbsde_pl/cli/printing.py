@@ -39,7 +39,9 @@ def show_table(rows: Sequence[Mapping[str, Any]]) -> None:
     for index, name in enumerate(rows[0]):
         table.add_column(Text(name), justify="right" if index else "left")
     for row in rows:
-        table.add_row(*(Text("" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v)) for v in row.values()))
+        table.add_row(
+            *(Text("" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v)) for v in row.values())
+        )
     if is_leader():
         Console(width=400).print(table)
 

@@ -94,7 +94,9 @@ def sweep_command(arguments: Namespace) -> None:
         raise InputError("cbsde sweep needs a sweep or a config. `cbsde configs` lists the shipped ones.")
     # --seeds takes every word after it, overrides included.
     overrides = arguments.overrides + [word for word in arguments.seeds or [] if "=" in word]
-    seeds = arguments.seeds and re.findall(r"[^\s,\[\]]+", " ".join(word for word in arguments.seeds if "=" not in word))
+    seeds = arguments.seeds and re.findall(
+        r"[^\s,\[\]]+", " ".join(word for word in arguments.seeds if "=" not in word)
+    )
     name, cells = read_sweep(arguments.config, overrides, arguments.vary, seeds)
     runs = [{seed: config.problem() for seed, config in cell.configs.items()} for cell in cells]
     from cbsde_pl.api.solving import run

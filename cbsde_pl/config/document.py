@@ -98,7 +98,9 @@ class _Reader:
         # [0,2, 0,3] is two numbers to one reader and four to another.
         pairs = [(a, b) for a, b in itertools.pairwise(events) if hasattr(a, "value") and hasattr(b, "value")]
         tight = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
-        spaced = any(b.start_mark.index - a.end_mark.index > 1 and a.end_mark.line == b.start_mark.line for a, b in pairs)
+        spaced = any(
+            b.start_mark.index - a.end_mark.index > 1 and a.end_mark.line == b.start_mark.line for a, b in pairs
+        )
         for a, b in tight:
             if a.value.lstrip("-").isdigit() and b.value.isdigit() and (spaced or re.match(r"0\d", b.value)):
                 raise self.refuse(a, f"{a.value},{b.value} {_COMMA}")

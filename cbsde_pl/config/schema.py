@@ -54,7 +54,9 @@ def _dates(value: Any) -> int | list[float]:
         return vector(value, "time.dates").tolist()
     count = _number("time.dates", value, int)
     if not 1 <= count <= MAX_DATES:
-        raise InputError(f"time.dates is {count}. Give a count from 1 to the limit of {MAX_DATES:,}, or a list of dates.")
+        raise InputError(
+            f"time.dates is {count}. Give a count from 1 to the limit of {MAX_DATES:,}, or a list of dates."
+        )
     return int(count)
 
 

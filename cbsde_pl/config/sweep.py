@@ -33,7 +33,9 @@ def read_sweep(source: str, overrides: list[str], vary: list[str], seeds: list[s
     if "problem" in tree:
         base, tree = Config(tree, path.stem, path.parent), {}
     else:
-        check_keys(tree, "sweep", ("description", "config", "vary", "seeds", "set", "set_if_penalty", *_COLUMNS), ["config"])
+        check_keys(
+            tree, "sweep", ("description", "config", "vary", "seeds", "set", "set_if_penalty", *_COLUMNS), ["config"]
+        )
         beside = path.parent / str(tree["config"])
         base = Config.read(str(beside if beside.is_file() else tree["config"]))
     changes = [split_override(text) for text in overrides]
@@ -51,7 +53,9 @@ def read_sweep(source: str, overrides: list[str], vary: list[str], seeds: list[s
         raise InputError(f"The sweep has {count * len(seeds):,} runs. The limit is {_MOST_RUNS:,}.")
     # Known prices belong to the file's own problems.
     unchanged = not vary and not any(key.startswith(("problem", "time.dates")) for key, _ in changes)
-    known = {name: vector(constant(tree[name], name, {}), name).tolist() for name in _COLUMNS if unchanged and name in tree}
+    known = {
+        name: vector(constant(tree[name], name, {}), name).tolist() for name in _COLUMNS if unchanged and name in tree
+    }
     if any(len(prices) != count for prices in known.values()):
         raise InputError(f"The sweep's exact and paper must each list {count} prices, the last key varying fastest.")
     cells = []

@@ -24,6 +24,7 @@ class Cloud:
 
     def __init__(self, model: Model, spread: float, stream: Stream) -> None:
         self.model, self.spread = model, spread
+        self.bounds = (model.dynamics.floor, model.dynamics.ceiling)
         x0, floor = model.x0.to(stream.device), model.dynamics.floor.to(stream.device)
         logged = floor.isfinite() & model.dynamics.ceiling.to(floor).isinf()
         # Denser near 0, where the variance changes fastest in relative terms.
@@ -87,7 +88,8 @@ class Cloud:
         size = -(-count // KINDS)
         kinds = [self._gaussian(t, size, stream, quasi, *kind) for kind in _MIXTURE]
         if self.excursions is not None:
-            kinds[2][size // 2 :] = self._along_excursions(t, size - size // 2, stream)
+            half = -(-size // 2)
+            kinds[2] = torch.stack([kinds[2][:half], self._along_excursions(t, half, stream)], 1).flatten(0, 1)[:size]
         return self.model.dynamics.confine(torch.stack(kinds, dim=1).flatten(0, 1)[:count])
 
     def core(self, t: float, count: int, stream: Stream) -> Tensor:
@@ -115,14 +117,14 @@ class Cloud:
         picks = stream.integers(len(self.excursions[0]), count)
         start, end = (coordinates(points[picks]) for points in self.excursions)
         share = (1.5 * stream.uniform(count, 1)).clamp_max(1)
-        return coordinates.decode(torch.lerp(start, end, share) + 0.7 * stream.normal(*start.shape))
+        return coordinates.decode(torch.lerp(start, end, share) + self.spread * stream.normal(*start.shape))
 
 
 class UniformCloud:
     """Points uniform on a box, for a function that is facelifted alone."""
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper = self.bounds = lower, upper
 
     def coordinates(self, t: float) -> Coordinates:
         logged, shift = torch.zeros_like(self.lower, dtype=torch.bool), torch.zeros_like(self.lower)

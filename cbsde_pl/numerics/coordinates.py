@@ -5,6 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+_LANDMARKS = 96
+
 
 class Coordinates(nn.Module):
     """s = (w(x) − centre)/scale, where w is log(x + shift) on the ``logged`` axes and x on the others. All (d,)."""
@@ -50,7 +52,8 @@ class Coordinates(nn.Module):
 
     def weights(self, x: Tensor) -> Tensor:
         """Regression weights (n,), which keep heavy tails from taking over a fit."""
-        return 1 / (1 + (self.linear(x) - self(x)).square().mean(1) / 4)
+        s = self(x)
+        return 1 / (1 + ((self.linear(x) - s) * (s > 0)).square().mean(1) / 9)
 
 
 class Region(nn.Module):
@@ -59,10 +62,12 @@ class Region(nn.Module):
     lower: Tensor
     upper: Tensor
     radius: Tensor
+    #: Some of the training points, from which a search can learn where the region reaches.
+    landmarks: Tensor
 
     def __init__(self, dim: int) -> None:
         super().__init__()
-        for name, shape in (("lower", (dim,)), ("upper", (dim,)), ("radius", ())):
+        for name, shape in (("lower", (dim,)), ("upper", (dim,)), ("radius", ()), ("landmarks", (_LANDMARKS, dim))):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
     def cover(self, x: Tensor, s: Tensor, tail: float) -> None:
@@ -71,6 +76,7 @@ class Region(nn.Module):
         self.lower = x.kthvalue(rank, dim=0).values
         self.upper = x.kthvalue(len(x) + 1 - rank, dim=0).values
         self.radius = s.norm(dim=1).max()
+        self.landmarks = x[torch.arange(_LANDMARKS) % len(x)].clamp(self.lower, self.upper)
 
     def contains(self, x: Tensor, s: Tensor) -> Tensor:
         return ((x >= self.lower) & (x <= self.upper)).all(1) & (s.norm(dim=1) <= self.radius)

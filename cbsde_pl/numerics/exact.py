@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.numerics.cloud import KINDS
 from cbsde_pl.numerics.coordinates import Coordinates
 from cbsde_pl.numerics.landscape import Landscape, Moves
 from cbsde_pl.numerics.random import Stream
@@ -19,10 +20,19 @@ Function = Callable[[Tensor], Tensor]
 
 
 def spread_of(values: Tensor, weights: Tensor) -> float:
-    """The scale of a function from its values (n,): their weighted deviation, or else their level, or else 1."""
+    """The scale of a function from its values (n,): their weighted deviation, or else their level."""
     mean = (weights * values).sum() / weights.sum()
     deviation = ((weights * (values - mean).square()).sum() / weights.sum()).sqrt()
-    return float(deviation if deviation > 1e-9 * mean.abs() else mean.abs()) or 1.0
+    return float(deviation if deviation > 1e-9 * mean.abs() else mean.abs())
+
+
+def far_points(coordinates: Coordinates, floor: Tensor, ceiling: Tensor) -> Tensor:
+    """Fixed points (4096, d) out to dozens of standard deviations, where a function flat near x0 may not be."""
+    stream = Stream("far points", device=coordinates.scale.device)
+    s = stream.normal(4096, len(floor)) * 30 ** stream.uniform(4096, 1)
+    reach = 1e3 * coordinates.unit
+    x = coordinates.decode(s).clamp(coordinates.origin - reach, coordinates.origin + reach)
+    return x.clamp(floor.to(x), ceiling.to(x))
 
 
 def main_directions(function: Function, x: Tensor, unit: Tensor) -> Tensor:
@@ -53,6 +63,9 @@ class ExactFacelift:
         self.reaches = (1e1, 1e2, 1e3) if single_precision else (1e2, 1e5, 1e8)
         self.rounding = 1e-6 if single_precision else 1e-13
         unit, size = coordinates.unit, spread_of(function(sample), coordinates.weights(sample))
+        if not size:
+            far = function(far_points(coordinates, self.floor, self.ceiling)).nan_to_num(0.0, 0.0, 0.0).abs()
+            size = float(far[far > 0].median()) if far.any() else 1.0
         self.normals = main_directions(function, sample, unit) / unit
         lower, upper = self._bounds(self.reaches[1], 1e-9)
         self.landscape = Landscape(function, constraint, lower, upper, unit, size, 1e-10 * size, 1 + self.rounding)
@@ -109,11 +122,16 @@ class ExactFacelift:
             "Widen the constraint to the payoff's slope far from x0, or cap the payoff."
         )
 
-    def excursions(self, stream: Stream) -> tuple[Tensor, Tensor]:
-        """Starts and ends (m, d) of best moves that end far outside the bulk of the sample."""
-        x = self.sample[self.coordinates(self.sample).abs().amax(1) < 3.5][:256]
-        end = x + self.search(stream).rough(x).v
+    def scout(self, stream: Stream) -> tuple[Tensor, Tensor, float]:
+        """Starts and ends (m, d) of best moves that end far outside the bulk of the sample, and the facelift's scale."""
+        x = self.sample[:1024:KINDS]
+        moves = self.search(stream).rough(x)
+        end = x + moves.v
         distance = self.coordinates(end).abs().amax(1)
         linear = self.coordinates.linear(end).abs().amax(1)
-        far = (distance > 3.5) & (distance < 60) & (linear < 500)
-        return x[far], end[far]
+        far = (
+            (self.coordinates(end).abs() > self.coordinates(x).abs().clamp_min(3.5)).any(1)
+            & (distance < 60)
+            & (linear < 500)
+        )
+        return x[far], end[far], spread_of(moves.value(), self.coordinates.weights(x))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -90,6 +91,11 @@ class Network(nn.Module):
                 gradients.append(torch.autograd.grad(value.sum(), block)[0])
         return torch.cat(values), torch.cat(gradients)
 
+    @property
+    def sensitivity(self) -> float:
+        """About how far the output moves, in units of ``size``, for a unit change in the last hidden layer."""
+        return float(self.head.detach()[: len(self.second)].norm())
+
     def contains(self, x: Tensor) -> Tensor:
         """Whether each point lies in the trained region: (n,)."""
         return self.region.contains(x, self.coordinates(x))
@@ -153,13 +159,7 @@ class RampNetwork(Network):
     def place(self, x: Tensor, directions: Tensor) -> None:
         """Lay the ramps over the points x (n, d), and along ``directions`` (2, d) in units."""
         s = self.coordinates(x)
-        values = s.flatten()[: 2**18].sort().values
-        usual = torch.linspace(max(-4.0, float(values[0])), min(4.0, float(values[-1])), len(values) // 2).to(s)
-        values = torch.cat([values, usual]).sort().values
-        count = len(self.knots)
-        knots = values[((torch.arange(count) + 0.25) / (count - 0.5) * (len(values) - 1)).long()]
-        # Knots pile up where many points sit on a bound of the state space.
-        knots = knots + torch.linspace(-0.1, 0.1, count).to(s)
+        knots = _spaced(s.flatten()[: 2**18], len(self.knots))
         self.knots.copy_(knots)
         self.steepness.copy_(1 / (_OVERLAP * torch.gradient(knots)[0]))
         if self.dim > 1:
@@ -215,6 +215,18 @@ _EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0)
 _OVERLAP = 0.6
 #: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.
 _SATURATION = 17.0
+
+
+def _spaced(values: Tensor, count: int) -> Tensor:
+    """Knots whose density is the square root of that of ``values``, smoothed: uneven ramps ripple."""
+    low, high = values.sort().values[[len(values) // 2000, -1 - len(values) // 2000]].tolist()
+    edges = torch.linspace(low - 0.1, high + 0.1, 513).to(values)
+    middles = (edges[1:] + edges[:-1]) / 2
+    counts = torch.bucketize(values, edges[1:-1]).bincount(minlength=512).to(values)
+    density = ((-((middles - middles[:, None]) / 0.7).square() / 2).exp() @ counts).sqrt()
+    mass = torch.cat([edges.new_zeros(1), (density + 0.1 * density.mean()).cumsum(0)])
+    levels = (torch.arange(count) + 0.5) / count * float(mass[-1])
+    return torch.from_numpy(np.interp(levels, mass.cpu(), edges.cpu())).to(values)
 
 
 def _zeros(*shape: int) -> nn.Parameter:

@@ -50,7 +50,9 @@ class _Search:
         few = 128 * self.effort
         if self.lowest_first:
             # A rare kind of point that others' moves do not suit is most likely among the lowest.
-            lowest = torch.zeros_like(rows, dtype=torch.bool).index_fill_(0, moves.score[rows].argsort()[: few // 8], True)
+            lowest = torch.zeros_like(rows, dtype=torch.bool).index_fill_(
+                0, moves.score[rows].argsort()[: few // 8], True
+            )
             rows = torch.cat([rows[lowest], rows[~lowest]])
         for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
             if not len(part):
@@ -157,18 +159,23 @@ class NetworkSearch(_Search):
     def __init__(self, network: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
         region, size, unit = network.region, float(network.size), network.coordinates.unit
         toll = self.TOLL * float(network.error) + 1e-6 * size
-        super().__init__(Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort)
+        super().__init__(
+            Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort
+        )
         self.network, self.near = network, _grid(_NEAR, effort)
         ramped = isinstance(network, RampNetwork) and self.dim > 1
         normals = network.directions.detach().double() if ramped else unit.new_ones(1, self.dim)
-        self.lines = self.directions(normals / unit)
+        self.lines, self.marks = self.directions(normals / unit), region.landmarks
+        if self.dim < 4:
+            frame = network.coordinates
+            spread = torch.lerp(frame(region.lower), frame(region.upper), stream.sobol(192 * effort, self.dim))
+            self.marks = torch.cat([self.marks, frame.decode(spread)])
 
     def __call__(self, x: Tensor) -> Moves:
         if not len(self.known) and len(x) > 4 * self._PILOT:
             self(x[: self._PILOT])
-        moves, land = Moves.start(self.landscape, x), self.landscape
-        marks = x[self.stream.integers(len(x), (256 if self.dim < 4 else 16) * self.effort)].clamp(land.lower, land.upper)
-        tactics.to_landmarks(moves, marks, self.network.value(marks))
+        moves = Moves.start(self.landscape, x)
+        tactics.to_landmarks(moves, self.marks, self.network.value(self.marks))
         # Following the moves of other points is far cheaper than scanning, which then seldom has more to add.
         self._follow(moves)
         self._ascend(moves)

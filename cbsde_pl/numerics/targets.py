@@ -39,7 +39,7 @@ class Step:
         known = branches.mean(self.value, t, h, pieces)
 
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
-        db = stream.normal(n * (2 if dim < 4 else 1), dim) * math.sqrt(h)
+        db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
         copies = 2 * len(db) // n
         moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, pieces)
         y, delta = self._state(self.following, moved)
@@ -65,4 +65,6 @@ class Step:
 
     def _state(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
         """The driver's arguments y and delta. A gradient costs two more values, so it is taken only if it is used."""
-        return network.value_and_gradient(x) if self.model.driver.uses_delta else (network.value(x), torch.zeros_like(x))
+        return (
+            network.value_and_gradient(x) if self.model.driver.uses_delta else (network.value(x), torch.zeros_like(x))
+        )

@@ -85,7 +85,10 @@ class _Parser:
     def parse(self) -> Node:
         node = self.binary(0)
         if self.next.text == ",":
-            self.fail("a comma outside a function. Write a decimal point, not a decimal comma or thousands separator", self.next)
+            self.fail(
+                "a comma outside a function. Write a decimal point, not a decimal comma or thousands separator",
+                self.next,
+            )
         if self.next.kind != "end":
             self.fail(f"expected an operator such as *, but found {self.next.text!r:.30}", self.next)
         return node

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import CbsdeError, InputError
+from cbsde_pl.errors import CbsdeError, InputError, NotFiniteError
 from cbsde_pl.problem.formula import Formula
 from cbsde_pl.problem.values import number
 
@@ -134,7 +134,7 @@ class UserFunction:
             return
         row = int(rows.nonzero()[0])
         place = ", ".join(f"{key} = {_short(v[row] if isinstance(v, Tensor) else v)}" for key, v in named.items())
-        raise InputError(
+        raise NotFiniteError(
             f"{self.name} returned NaN or an infinity at {place}. It must be finite on the whole state space: "
             "guard it with a clamp, or bound the state with Diffusion's lower and upper."
         )

@@ -36,7 +36,11 @@ _TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     "constraint": {"box": (Box, ("lower", "upper")), "ball": (Ball, ("radius",)), "l1_ball": (L1Ball, ("radius",))},
 }
 _FUNCTIONS = ("payoff", "drift", "vol", "running")
-_OPTIONAL = {"black_scholes": {"correlation"}, "diffusion": {"lower", "upper"}, "differential_rates": {"borrow", "running"}}
+_OPTIONAL = {
+    "black_scholes": {"correlation"},
+    "diffusion": {"lower", "upper"},
+    "differential_rates": {"borrow", "running"},
+}
 _PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
 
 
@@ -158,7 +162,9 @@ class Builder:
         if name is None:
             raise InputError(f"Unknown {key}.type {named!r:.40}. {nearest(named, types)}")
         cls, keys = types[name]
-        check_keys(spec, key, ("type", *keys), [k for k in keys if k not in _OPTIONAL.get(name, ()) and k not in _TYPES])
+        check_keys(
+            spec, key, ("type", *keys), [k for k in keys if k not in _OPTIONAL.get(name, ()) and k not in _TYPES]
+        )
         return cls(*(self.entry(spec.get(k), k, f"{key}.{k}") for k in keys))
 
     def entry(self, value: Any, name: str, key: str) -> Any:
@@ -183,7 +189,9 @@ def build_problem(spec: Any, allow_import: bool = False) -> Problem:
     listed = len(spec["x0"]) if isinstance(spec["x0"], list) else 1
     dim = dimension(listed if spec.get("dim") is None else spec["dim"], "problem.dim")
     builder = Builder(spec.get("parameters"), dim, "problem", allow_import)
-    entries = {name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in ("dim", "parameters")}
+    entries = {
+        name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in ("dim", "parameters")
+    }
     x0 = vector(entries["x0"], "problem.x0")
     if spec.get("dim") is not None and len(x0) not in (1, dim):
         raise InputError(f"problem.x0 has {len(x0)} entries, but problem.dim is {dim}. Make them agree.")

@@ -81,7 +81,9 @@ class Solution:
     def z_along(self, paths: Any) -> Tensor:
         """Z at the start of each step: paths (n, len(times), d) -> (n, len(times) − 1, d)."""
         states = self._paths(paths)
-        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(result_dtype(paths))
+        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(
+            result_dtype(paths)
+        )
 
     def k_increments(self, paths: Any) -> Tensor:
         """The lift at each grid time, 0 between dates: paths (n, len(times), d) -> (n, len(times)). K sums them."""

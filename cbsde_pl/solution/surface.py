@@ -47,7 +47,11 @@ class Surface:
         for index, exact in (divmod(code, 2) for code in (2 * indices + on_grid).unique().tolist()):
             rows = ((indices == index) & (on_grid == exact)).nonzero()[:, 0]
             share = t.new_ones(len(rows)) if exact else (t[rows] - times[index]) / (times[index + 1] - times[index])
-            parts = [(share, self.after[index])] if exact else [(1 - share, self.before[index]), (share, self.after[index + 1])]
+            parts = (
+                [(share, self.after[index])]
+                if exact
+                else [(1 - share, self.before[index]), (share, self.after[index + 1])]
+            )
             for weight, network in parts:
                 part = network.value_and_gradient(x[rows])
                 value[rows] += weight * part[0]

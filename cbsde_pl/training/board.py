@@ -22,7 +22,9 @@ class Board:
         self._logger = TensorBoardLogger(path, name="", version="", default_hp_metric=False)
         self._broken = False
         self._figure = Figure(figsize=(7, 2.8), dpi=80)
-        self._axes = self._figure.subplots(1, 2, gridspec_kw={"left": 0.1, "right": 0.98, "bottom": 0.18, "wspace": 0.3})
+        self._axes = self._figure.subplots(
+            1, 2, gridspec_kw={"left": 0.1, "right": 0.98, "bottom": 0.18, "wspace": 0.3}
+        )
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:

@@ -61,7 +61,7 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
         found = [search(block) for block in team.blocks(x, search.rows)]
         target = torch.maximum(torch.cat([moves.value() for moves in found]), phi)
         if lift.network is not None:
-            figures["edge"] = team.mean(_owed_to_edge(found[0], lift.network))
+            figures["edge"] = team.mean(_owed_to_edge(found[0], lift.network, shop.cloud.bounds))
     network, new = shop.network(name, lift.t, everywhere, settings.facelift.activation)
     weight = network.coordinates.weights(x)
     if new:
@@ -69,22 +69,31 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
         network.size.fill_(max(deviation, shop.size))
     shop.prepare(name, network, x, target, new)
     data = {"x": x, "phi": phi, "target": target, "weight": weight}
-    course = shop.course(shop.drawn_from(name, data), settings.facelift.iterations, new)
+    course = shop.course(shop.drawn_from(name, data), settings.facelift.iterations, new, network)
     assert settings.facelift.epsilon
     shop.fit(name, FaceliftModule(course, network, lift.constraint, settings.facelift.epsilon, _PENALISED_SHARE))
     for turn in (True, True, False) if new else (False,):
         shop.polish(name, network, x, target, turn)
     shop.centre(network, (target - network.value(x))[::KINDS])
     figures |= {"lift": team.mean(target - phi), "fit_error": float(network.error)}
-    return Outcome({"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network))
+    return Outcome(
+        {"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network)
+    )
 
 
-def _owed_to_edge(moves: Moves, network: Network) -> Tensor:
-    """For the core points, how much of the lift is lost if moves stop well short of the trained region's edge."""
+def _owed_to_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor]) -> Tensor:
+    """For the core points, how much of the lift is lost if moves stop short of the trained region's edge.
+
+    An edge that is a bound of the state space does not count.
+    """
     moves, land, coordinates = moves[::KINDS], moves.landscape, network.coordinates
-    near = dataclasses.replace(land, **{
-        side: coordinates.decode(0.85 * coordinates(getattr(land, side))) for side in ("lower", "upper")
-    })
+    lower, upper = (
+        torch.where(
+            (edge - bound.to(edge)).abs() < 0.01 * land.unit, edge, coordinates.decode(coordinates(edge) + step)
+        )
+        for edge, bound, step in zip((land.lower, land.upper), bounds, (0.5, -0.5), strict=True)
+    )
+    near = dataclasses.replace(land, lower=lower, upper=upper)
     inside = moves.under(near)
     inside.offer(torch.zeros_like(moves.v[:, None]))
     return (moves.value() - inside.value()).clamp_min(0)
@@ -130,7 +139,12 @@ def _round(shop: Workshop, name: str, lift: Lift, previous: Network | None) -> O
     if new:
         shop.centre(network, lift.phi(own) - network.value(own))
     assert settings.epsilon
-    shop.fit(name, FaceliftModule(shop.course(draw, settings.iterations, new), network, lift.constraint, settings.epsilon))
+    shop.fit(
+        name,
+        FaceliftModule(
+            shop.course(draw, settings.iterations, new, network), network, lift.constraint, settings.epsilon
+        ),
+    )
     # The same points in every round, so that the distances compare.
     x = shop.cloud.sample(lift.t, shop.settings.optim.validation_points, shop.stream("distance"))
     gap = network.value(x) - lift.phi(x)
@@ -145,6 +159,6 @@ def lipschitz_refit(shop: Workshop, name: str, t: float, y: Network) -> Outcome:
     everywhere, x = shop.points(name, t)
     network = y.successor(y.coordinates, everywhere)
     data = {"x": x, "target": y.value(x), "weight": y.coordinates.weights(x)}
-    course = shop.course(shop.drawn_from(name, data), settings.dbdp.iterations, new=False)
+    course = shop.course(shop.drawn_from(name, data), settings.dbdp.iterations, False, network)
     shop.fit(name, LipschitzModule(course, network, settings.facelift.lipschitz))
     return Outcome({"y": network.truncated(settings.facelift.truncate)})

@@ -26,7 +26,7 @@ class _Sizes(NamedTuple):
 
 #: By the largest dimension that each serves.
 _SIZES = {
-    1: _Sizes(4096, 16, 16, 96, 20),
+    1: _Sizes(4096, 16, 16, 128, 20),
     3: _Sizes(8192, 12, 48, 40, 60),
     12: _Sizes(8192, 8, 48, 28, 60),
     60: _Sizes(16384, 4, 48, 20, 60),

@@ -17,6 +17,8 @@ from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.module import Batch, Course, StageModule
 from cbsde_pl.training.plan import FIRST_RATE, FIRST_STEPS
 
+_STEP_TO_ERROR = 100.0
+
 
 @dataclass
 class Outcome:
@@ -96,15 +98,21 @@ class Workshop:
             network.double()
         return network.successor(coordinates, x), True
 
-    def course(self, draw: Callable[[int | str, int], Batch], iterations: int | None, new: bool) -> Course:
+    def course(
+        self, draw: Callable[[int | str, int], Batch], iterations: int | None, new: bool, network: Network
+    ) -> Course:
         optim = self.settings.optim
         assert iterations and optim.learning_rate
         # The plateau schedule is the paper's, and its budgets are stated for a network that starts from nothing.
         boost = new and optim.schedule == "cycle"
         steps = max(1, round(iterations * (FIRST_STEPS if boost else 1) * optim.budget))
+        rate = optim.learning_rate * (FIRST_RATE if boost else 1)
+        if not network.head.requires_grad:
+            # After least squares, steps much larger than the error that is left would only add noise.
+            rate *= min(1.0, _STEP_TO_ERROR * float(network.error / network.size) / (network.sensitivity + 1e-9) + 1e-6)
         own = dataclasses.replace(
             optim,
-            learning_rate=optim.learning_rate * (FIRST_RATE if boost else 1),
+            learning_rate=rate,
             batch_size=-(-optim.batch_size // self.team.size),
             validation_points=-(-optim.validation_points // self.team.size),
         )

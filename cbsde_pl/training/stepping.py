@@ -36,7 +36,7 @@ def trapezoid_step(shop: Workshop, name: str, step: Step) -> Outcome:
     y, new = shop.network(name, step.t, everywhere, settings.dbdp.activation)
     shop.prepare(name, y, x, guess, new)
     data = {"x": x, "target": guess, "weight": y.coordinates.weights(x)}
-    shop.fit(name, DBDPStepModule(shop.course(shop.drawn_from(name, data), settings.dbdp.iterations, new), y))
+    shop.fit(name, DBDPStepModule(shop.course(shop.drawn_from(name, data), settings.dbdp.iterations, new, y), y))
     target = step.target(known, x, y)
     shop.polish(name, y, x, target)
 
@@ -68,6 +68,6 @@ def euler_step(shop: Workshop, name: str, step: Step) -> Outcome:
 
     if new:
         shop.centre(y, step.value(own) - y.value(own))
-    course = shop.course(draw, settings.dbdp.iterations, new)
+    course = shop.course(draw, settings.dbdp.iterations, new, y)
     shop.fit(name, DBDPStepModule(course, y, z, lambda *state: model.driver(t, *state) * h))
     return Outcome({"y": y, "z": z})

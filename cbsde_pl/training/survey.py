@@ -1,13 +1,14 @@
 """What is learned about a problem before any training: its scales, its grid, and whether it has a price."""
 
+import contextlib
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.errors import NoFinitePriceError, NotFiniteError
 from cbsde_pl.numerics.cloud import Cloud
-from cbsde_pl.numerics.exact import ExactFacelift, main_directions, spread_of
+from cbsde_pl.numerics.exact import ExactFacelift, far_points, main_directions, spread_of
 from cbsde_pl.numerics.grid import Grid
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.problem.drivers import DifferentialRates
@@ -42,27 +43,31 @@ def survey(model: Model, settings: Settings, device: torch.device) -> Survey:
     def claim(u: Tensor) -> Tensor:
         return model.payoff(u, check=False) + running(u)
 
-    payoff, coupons = model.payoff(x), running(x)
-    terminal = None
+    model.payoff(x)
+    size, terminal = spread_of(claim(x), coordinates.weights(x)), None
     if model.constraint is not None:
         terminal = ExactFacelift.of_payoff(model, coordinates, x)
         terminal.require_finite("the payoff", stream)
-        searches = [terminal]
-        if (coupons != coupons[0]).any():
-            bounds = (model.dynamics.floor, model.dynamics.ceiling)
-            whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
-            try:
-                whole.require_finite("the payoff with its running part", stream)
-                searches.append(whole)
-            except NoFinitePriceError:
-                # Only here do slopes far from x0 add up over time. Elsewhere the induction finds out.
-                if model.dynamics.exact and isinstance(model.driver, DifferentialRates):
-                    raise
-        starts, ends = (torch.cat(part) for part in zip(*(s.excursions(stream) for s in searches), strict=True))
-        if len(starts) >= 4:
-            cloud.excursions = (starts, ends)
-    weights = coordinates.weights(x)
-    flat = all((values == values[0]).all() for values in (payoff, coupons))
-    size = spread_of(payoff + coupons, weights) if flat else spread_of(payoff - payoff[0] + coupons, weights)
+        searches, bounds = [terminal], cloud.bounds
+        # A driver need not be defined, or finite, at the far points that are tried here.
+        with contextlib.suppress(NotFiniteError):
+            if running(far_points(coordinates, *bounds)).std() > 0:
+                whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
+                searches += [whole] if _is_finite(model, whole, stream) else []
+        starts, ends, sizes = zip(*(search.scout(stream) for search in searches), strict=True)
+        if sum(map(len, starts)) >= 4:
+            cloud.excursions = (torch.cat(starts), torch.cat(ends))
+        size = max(size, *sizes)
     grid = choose_grid(model, cloud, settings, stream)
-    return Survey(cloud, grid, size, main_directions(claim, x, coordinates.unit), terminal)
+    return Survey(cloud, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal)
+
+
+def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:
+    try:
+        whole.require_finite("the payoff with its running part", stream)
+    except NoFinitePriceError:
+        # Only here do slopes far from x0 simply add up over time. Elsewhere the induction finds out.
+        if model.dynamics.exact and isinstance(model.driver, DifferentialRates):
+            raise
+        return False
+    return True
