@@ -45,7 +45,8 @@ def test_the_facelift_command_plots_and_resumes(tmp_path):
 
 def test_the_papers_dbdp_step_prices_a_claim():
     settings = {"dbdp.scheme": "euler", "dbdp.iterations": 150, "optim.batch_size": 1024, "check.enabled": False}
-    assert solve(shipped("ladder_1d"), dates=4, substeps=1, settings=settings).price == pytest.approx(0.65717, abs=0.01)
+    solution = solve(shipped("ladder_1d"), dates=10, substeps=1, settings=settings | {"facelift.inner": False})
+    assert solution.price == pytest.approx(0.65717, abs=0.01)
 
 
 def test_truncation_caps_the_value():

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.numerics.coordinates import Coordinates
+from cbsde_pl.numerics.coordinates import TAIL, Coordinates
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.transitions import advance
 from cbsde_pl.problem.problem import Model
@@ -15,6 +15,8 @@ KINDS = 4
 _MIXTURE = ((0.0, 0.0, True), (0.0, 0.8, True), (0.4, 1.4, False), (0.8, 1.6, True))
 #: With more assets than this, part of the correlated kinds' spread is a move that all assets share.
 _FEW_ASSETS = 8
+#: Every so-manyth point, always of the widest kind, lies in a buffer this many deviations wide.
+_BUFFER_EVERY, _BUFFER_WIDTH = 12, 3.0
 
 _PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
 
@@ -119,6 +121,20 @@ class Cloud:
         share = (1.5 * stream.uniform(count, 1)).clamp_max(1)
         return coordinates.decode(torch.lerp(start, end, share) + self.spread * stream.normal(*start.shape))
 
+    def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
+        """x (n, d) with a few points sent out along one axis, past all the others.
+
+        Without them nothing holds a network's slope outside its region, and an error there is carried inward step
+        by step, until the search takes it for a gain.
+        """
+        coordinates, rows = self.coordinates(t), torch.arange(_BUFFER_EVERY - 1, len(x), _BUFFER_EVERY, device=x.device)
+        s, rank = coordinates(x), max(1, round(TAIL * len(x)))
+        edges = torch.stack([s.kthvalue(rank, dim=0).values, s.kthvalue(len(x) + 1 - rank, dim=0).values])
+        turn = torch.arange(len(rows), device=x.device)
+        side, axis = turn % 2, turn // 2 % self.model.dim
+        s[rows, axis] = edges[side, axis] + (2 * side - 1) * (_BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5)
+        return x.index_copy(0, rows, self.model.dynamics.confine(coordinates.decode(s[rows])))
+
 
 class UniformCloud:
     """Points uniform on a box, for a function that is facelifted alone."""
@@ -136,3 +152,6 @@ class UniformCloud:
 
     def core(self, t: float, count: int, stream: Stream) -> Tensor:
         return self.sample(t, count, stream)
+
+    def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
+        return x

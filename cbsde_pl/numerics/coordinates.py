@@ -5,6 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+#: The share of the training points that lies beyond the trained region, on each side of each axis.
+TAIL = 0.002
 _LANDMARKS = 96
 
 
@@ -70,9 +72,9 @@ class Region(nn.Module):
         for name, shape in (("lower", (dim,)), ("upper", (dim,)), ("radius", ()), ("landmarks", (_LANDMARKS, dim))):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
-    def cover(self, x: Tensor, s: Tensor, tail: float) -> None:
-        """Take in all but a share ``tail`` of the points x (n, d) on each side. s is x, normalised."""
-        rank = max(1, round(tail * len(x)))
+    def cover(self, x: Tensor, s: Tensor) -> None:
+        """Take in all but a share TAIL of the points x (n, d) on each side. s is x, normalised."""
+        rank = max(1, round(TAIL * len(x)))
         self.lower = x.kthvalue(rank, dim=0).values
         self.upper = x.kthvalue(len(x) + 1 - rank, dim=0).values
         self.radius = s.norm(dim=1).max()

@@ -105,7 +105,7 @@ class Network(nn.Module):
         network = copy.deepcopy(self)
         network.coordinates = coordinates
         network.bound.fill_(math.inf)
-        network.region.cover(x, coordinates(x), tail=0.002)
+        network.region.cover(x, coordinates(x))
         return network
 
     def truncated(self, bound: float | None) -> Self:
@@ -220,7 +220,7 @@ _SATURATION = 17.0
 def _spaced(values: Tensor, count: int) -> Tensor:
     """Knots whose density is the square root of that of ``values``, smoothed: uneven ramps ripple."""
     low, high = values.sort().values[[len(values) // 2000, -1 - len(values) // 2000]].tolist()
-    edges = torch.linspace(low - 0.1, high + 0.1, 513).to(values)
+    edges = torch.linspace(low - 0.3, high + 0.3, 513).to(values)
     middles = (edges[1:] + edges[:-1]) / 2
     counts = torch.bucketize(values, edges[1:-1]).bincount(minlength=512).to(values)
     density = ((-((middles - middles[:, None]) / 0.7).square() / 2).exp() @ counts).sqrt()

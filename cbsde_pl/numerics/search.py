@@ -152,13 +152,13 @@ class NetworkSearch(_Search):
 
     # What one date's search leaves, the next date's finds.
     negligible = 5e-5
-    #: The toll for a unit of distance, in root-mean-square errors of the network.
-    TOLL = 1.0
+    #: The toll for a unit of distance: in errors of the last fit, and in sizes for the errors that it inherited.
+    _TOLL_ERRORS, _TOLL_SIZES = 1.5, 3e-4
     _PILOT = 256
 
     def __init__(self, network: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
         region, size, unit = network.region, float(network.size), network.coordinates.unit
-        toll = self.TOLL * float(network.error) + 1e-6 * size
+        toll = self._TOLL_ERRORS * float(network.error) + self._TOLL_SIZES * size
         super().__init__(
             Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort
         )

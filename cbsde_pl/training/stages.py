@@ -151,7 +151,7 @@ class Workshop:
         network.offset += self.team.mean(residual)
 
     def points(self, name: str, t: float, times: int = 1) -> tuple[Tensor, Tensor]:
-        """A stage's training points, and this rank's share of them."""
+        """The points that make a stage's trained region, and this rank's share of the training points."""
         assert self.settings.sampling.points
         x = self.cloud.sample(t, self.settings.sampling.points * times, self.stream(name, "points"))
-        return x, self.team.share(x, KINDS)
+        return x, self.team.share(self.cloud.buffered(t, x, self.stream(name, "buffer")), KINDS)
