@@ -86,7 +86,8 @@ def spy(shop, name, module):
     seen = {"weights": [p.detach() for p in module.parameters()], "x": module.course.draw(0, 4)["x"]}
     torch.save(seen, f"{sys.argv[1]}/{name}.{shop.team.rank}")
 Workshop.fit = spy
-solve(Config.read("ball_2d").problem()[0], 1, 1, settings={"trainer.devices": 2, "sampling.points": 256, "optim.budget": 0.1, "check.enabled": False})
+settings = {"trainer.devices": 2, "sampling.points": 256, "optim.budget": 0.1, "check.enabled": False}
+solve(Config.read("ball_2d").problem()[0], 1, 1, settings=settings)
 """
 
 

@@ -114,7 +114,9 @@ def test_other_scales_and_dynamics_against_finite_differences(name):
 
 
 def test_a_coupon_seven_deviations_away_is_found():
-    problem = claim(0, Box(-1, 1), dynamics=BlackScholes(0.05, 0.1), driver=DifferentialRates(0.05, running="5*(x > 2)"))
+    problem = claim(
+        0, Box(-1, 1), dynamics=BlackScholes(0.05, 0.1), driver=DifferentialRates(0.05, running="5*(x > 2)")
+    )
     assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=5e-3)
 
 

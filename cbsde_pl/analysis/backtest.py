@@ -99,7 +99,7 @@ def _check_path(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) 
 
 
 def trade(model: Model, hedge: Hedge, scenarios: Scenarios) -> Trades:
-    """Start from the hedge's value, and rebalance at every time. Nothing is added or taken out but the running payoff."""
+    """Start from the hedge's value, and rebalance at every time. Only the running payoff is taken out."""
     prices, driver = scenarios.prices, model.driver
     holdings, wealth = torch.zeros_like(prices), torch.zeros_like(prices[..., 0])
     for k, (t, end) in enumerate(itertools.pairwise(scenarios.times)):

@@ -88,7 +88,8 @@ def _text(text: str) -> str:
 
 
 def _yaml(data: object) -> str:
-    return f"<pre>{escape(yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110))}</pre>"
+    text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+    return f"<pre>{escape(text)}</pre>"
 
 
 def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:

@@ -110,7 +110,7 @@ def _collected() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", AccuracyWarning)
-        warnings.showwarning = hold  # type: ignore[assignment]
+        warnings.showwarning = hold
         yield notes
 
 

@@ -38,7 +38,7 @@ def parse(text: str, source: str) -> Any:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""
-        cause = getattr(error, "problem", None) or getattr(error, "reason", "unreadable")
+        cause = str(getattr(error, "problem", None) or getattr(error, "reason", "unreadable"))
         if "nesting" in cause:
             raise InputError(f"{source}{place}: {_TOO_DEEP}.") from None
         raise InputError(
@@ -91,7 +91,7 @@ class _Reader:
         return value
 
     def sequence(self, depth: int) -> list[Any]:
-        values, events = [], []
+        values, events = [], list[Any]()
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
             values.append(self.node(event, depth))
             events.append(event)

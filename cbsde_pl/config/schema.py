@@ -40,7 +40,7 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
             raise InputError(f"Unknown key {key}. {hint}")
         if not below:
             values[key] = _dates(value) if key == "time.dates" else _convert(key, value, known[key])
-    config = OmegaConf.merge(OmegaConf.structured(Settings), PRESETS[values.get("preset", "default")])
+    config = OmegaConf.merge(OmegaConf.structured(Settings), PRESETS[str(values.get("preset", "default"))])
     for key, value in values.items():
         OmegaConf.update(config, key, value, merge=False)
     return cast(Settings, OmegaConf.to_object(config))
@@ -89,7 +89,7 @@ def _convert(key: str, value: Any, field: dataclasses.Field[Any]) -> Any:
 def _number(key: str, value: Any, kind: Any) -> Any:
     exact = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 30
     result = int(value) if exact else constant(value, key, {})
-    if isinstance(result, bool) or not isinstance(result, numbers.Real) or not abs(result) < 1e300:
+    if isinstance(result, bool) or not isinstance(result, numbers.Real) or not -1e300 < cast(float, result) < 1e300:
         raise InputError(f"{key} must be a finite number, not {value!r:.40}.")
     if kind is int and result % 1:
         raise InputError(f"{key} must be a whole number, not {value!r:.40}.")

@@ -123,7 +123,7 @@ class ExactFacelift:
         )
 
     def scout(self, stream: Stream) -> tuple[Tensor, Tensor, float]:
-        """Starts and ends (m, d) of best moves that end far outside the bulk of the sample, and the facelift's scale."""
+        """Starts and ends (m, d) of best moves that end far outside the sample, and the facelift's scale."""
         x = self.sample[:1024:KINDS]
         moves = self.search(stream).rough(x)
         end = x + moves.v

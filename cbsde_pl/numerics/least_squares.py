@@ -64,9 +64,9 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
             least, best = error, ridge
     correction = solve(moments.sum(0), best)
     head, turns = correction[1:].to(network.head).tensor_split([len(network.head)])
-    network.head += head
+    network.head.add_(head)
     if turning:
         turns = turns.view_as(turning.directions)
-        turning.directions += turns * (_LARGEST_TURN / turns.norm(dim=1, keepdim=True)).clamp_max(1)
+        turning.directions.add_(turns * (_LARGEST_TURN / turns.norm(dim=1, keepdim=True)).clamp_max(1))
     network.offset += correction[0] * network.size
     network.error.copy_(max(least, 0.0) ** 0.5 * network.size)

@@ -170,7 +170,7 @@ class RampNetwork(Network):
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
             self.input_gain[: self._raw_inputs] *= self._single_gain
-            self.first *= self.first.shape[1] ** 0.5 / (self.first.shape[1] - self._raw_inputs + 2) ** 0.5
+            self.first.mul_(math.sqrt(self.first.shape[1] / (self.first.shape[1] - self._raw_inputs + 2)))
 
     def parts(self, x: Tensor, nudge: Tensor | float = 0.0) -> list[Tensor]:
         with torch.autocast(x.device.type, enabled=False):

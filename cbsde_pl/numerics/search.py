@@ -163,8 +163,9 @@ class NetworkSearch(_Search):
             Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort
         )
         self.network, self.near = network, _grid(_NEAR, effort)
-        ramped = isinstance(network, RampNetwork) and self.dim > 1
-        normals = network.directions.detach().double() if ramped else unit.new_ones(1, self.dim)
+        normals = unit.new_ones(1, self.dim)
+        if isinstance(network, RampNetwork) and self.dim > 1:
+            normals = network.directions.detach().double()
         self.lines, self.marks = self.directions(normals / unit), region.landmarks
         if self.dim < 4:
             frame = network.coordinates

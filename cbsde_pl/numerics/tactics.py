@@ -140,13 +140,11 @@ def jitter(moves: Moves, zooms: int, stream: Stream) -> None:
 def challenge(moves: Moves, reach: float, improve: Callable[[Moves], None]) -> None:
     """Start afresh with moves almost free, so as to reach the high ground, then raise their price to the true one."""
     land = moves.landscape
-    near = {
-        "lower": torch.maximum(land.lower, moves.x.amin(0) - reach * land.unit),
-        "upper": torch.minimum(land.upper, moves.x.amax(0) + reach * land.unit),
-    }
+    lower = torch.maximum(land.lower, moves.x.amin(0) - reach * land.unit)
+    upper = torch.minimum(land.upper, moves.x.amax(0) + reach * land.unit)
     rival = Moves.start(land, moves.x)
     for price in (0.03, 0.4, 1.0):
-        rival = rival.under(dataclasses.replace(land, price=price * land.price, **near))
+        rival = rival.under(dataclasses.replace(land, price=price * land.price, lower=lower, upper=upper))
         improve(rival)
     moves.offer(rival.v[:, None])
 

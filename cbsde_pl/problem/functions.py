@@ -110,7 +110,8 @@ class UserFunction:
 
     def _shaped(self, result: Tensor, x: Tensor) -> Tensor:
         n, dim = x.shape
-        allowed = {"scalar": [(n,)], "vector": [(n, dim)], "vol": [(n, dim), (n, dim, dim)]}[self.shape]
+        allowed: list[tuple[int, ...]] = [(n,)] if self.shape == "scalar" else [(n, dim)]
+        allowed += [(n, dim, dim)] if self.shape == "vol" else []
         if result.shape in allowed:
             return result
         if self.shape == "scalar" and result.shape == (n, 1):

@@ -112,7 +112,7 @@ def _violations(shop: Workshop, name: str, lift: Lift, network: Network) -> dict
 
 
 def penalty_rounds(shop: Workshop, name: str, label: str, lift: Lift) -> list[Outcome]:
-    """The paper's rounds from above. They stop when the L2 distance to φ no longer falls, and the last is the result."""
+    """The paper's rounds from above. They stop when the L2 distance to φ no longer falls. The last is the result."""
     rounds: list[Outcome] = []
     for index in range(1 if lift.constraint is None else shop.settings.facelift.rounds + 1):
         own = f"{name}_round{index}"

@@ -51,7 +51,9 @@ class Team:
             os.environ[_PARENT] = str(os.getpid())
         elif os.environ.get(_PARENT, str(os.getpid())) != str(os.getpid()):
             threading.Thread(target=_exit_with_parent, args=(int(os.environ[_PARENT]),), daemon=True).start()
-        fabric = Fabric(self.accelerator, "ddp", settings.devices, settings.num_nodes)
+        fabric = Fabric(
+            accelerator=self.accelerator, strategy="ddp", devices=settings.devices, num_nodes=settings.num_nodes
+        )
         atexit.register(lambda: _reap(getattr(fabric.strategy.launcher, "procs", [])))
         fabric.launch()
         self._fabric, self.rank, self.device = fabric, fabric.global_rank, fabric.device
