@@ -22,8 +22,8 @@ from cbsde_pl.training.stages import Outcome, Workshop
 
 #: Points on which a network is searched first, to see whether the date needs a facelift at all.
 _SCREEN_POINTS = 256
-#: A root-mean-square lift under this share of the values' scale waits until it has grown.
-_SMALLEST_LIFT = 1e-4
+#: A root-mean-square lift under these shares of the values' scale and of φ's own error waits until it has grown.
+_SMALLEST_LIFT, _SMALLEST_TO_ERROR = 2e-4, 0.3
 #: With a target to follow, the gradient penalty needs only this share of a batch.
 _PENALISED_SHARE = 0.125
 
@@ -56,7 +56,8 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
         if lift.network is not None:
             few = x[: _SCREEN_POINTS * settings.search.effort * (4 if x.shape[1] < 3 else 1)]
             gain = search(few).value() - phi[: len(few)]
-            if team.mean(lift.network.coordinates.weights(few) * gain.square()) ** 0.5 < _SMALLEST_LIFT * shop.size:
+            smallest = max(_SMALLEST_LIFT * shop.size, _SMALLEST_TO_ERROR * float(lift.network.error))
+            if team.mean(lift.network.coordinates.weights(few) * gain.square()) < smallest**2:
                 return Outcome({}, {"lift": 0.0})
         found = [search(block) for block in team.blocks(x, search.rows)]
         target = torch.maximum(torch.cat([moves.value() for moves in found]), phi)

@@ -29,7 +29,7 @@ _SIZES = {
     1: _Sizes(4096, 16, 16, 128, 20),
     3: _Sizes(8192, 12, 48, 40, 60),
     12: _Sizes(8192, 8, 48, 28, 60),
-    60: _Sizes(16384, 4, 48, 20, 60),
+    60: _Sizes(8192, 4, 48, 20, 60),
     math.inf: _Sizes(8192, 3, 48, 10, 60),
 }
 #: The first network starts from nothing and fits the roughest function, so it gets multiples of these.
