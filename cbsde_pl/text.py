@@ -5,6 +5,9 @@ from pathlib import Path
 
 from cbsde_pl.errors import InputError
 
+#: What a file is taken for when nothing marks its encoding and it is not UTF-8.
+GUESS = "cp1252"
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,7 +36,7 @@ def encoding_of(path: Path) -> str:
                 block = file.read(2**20)
             decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        return "cp1252"
+        return GUESS
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     return "utf-8"

@@ -79,6 +79,12 @@ def test_eval_names_what_is_wrong_and_writes_nothing(digital_run, tmp_path, data
     assert [file.name for file in tmp_path.iterdir()] == ["points.csv"]
 
 
+def test_a_code_page_is_not_guessed_silently(digital_run, tmp_path):
+    data = "t,x1,desk\n0,100,Москва\n".encode("cp1251")
+    assert "--encoding" in evaluate(digital_run, tmp_path, data).err
+    assert rows(evaluate(digital_run, tmp_path, data, "--encoding", "cp1251").out)[0]["desk"] == "Москва"
+
+
 def test_text_stays_text_in_a_spreadsheet(digital_run, tmp_path):
     (row,) = rows(evaluate(digital_run, tmp_path, "t,x1,=a,b,value\n0,100,=1+1,-5,@x\n").out)
     assert (row["'=a"], row["b"], row["value"]) == ("'=1+1", "-5", "'@x")

@@ -44,6 +44,8 @@ def test_a_config_is_written_out_once(tmp_path):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        f"```yaml\n{CLEAN}```\n".encode(),
+        CLEAN.replace("description: ", "description: 日本 ").encode("cp932"),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
         ("# prix de l'option à barrière\n" + CLEAN).encode("latin-1"),

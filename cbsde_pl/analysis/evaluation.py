@@ -27,7 +27,7 @@ def evaluate_table(solution: Solution, table: Table, file: IO[str]) -> dict[str,
         value, gradient, inside = solution._surface.at_rows(points[:, 0].contiguous(), points[:, 1:])
         results = torch.cat([value[:, None], solution._project(gradient)], dim=1).T.tolist()
         numbers = dict(zip(table.columns, chunk.numbers.T.tolist(), strict=True))
-        columns = [numbers.get(i) or [as_text(row[i]) for row in chunk.cells] for i in range(len(header))]
+        columns = [numbers.get(i) or [as_text(row[i].strip()) for row in chunk.cells] for i in range(len(header))]
         columns += [[f"{number:.9g}" for number in column] for column in results]
         writer.writerows(zip(*columns, (~inside).int().tolist(), strict=True))
         counts["rows"] += len(t)

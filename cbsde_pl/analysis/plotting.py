@@ -24,7 +24,7 @@ def draw_limits(axis: Any, constraint: Constraint | None, dim: int, asset: int =
     ends = [end for end in axis_limits(constraint, dim, asset) if abs(end) < float("inf")]
     low, high = axis.get_ylim()
     # A limit far from every curve would only squash them.
-    for index, end in enumerate(end for end in ends if 3 * low - 2 * high < end < 3 * high - 2 * low):
+    for index, end in enumerate(end for end in ends if 1.5 * low - high / 2 < end < 1.5 * high - low / 2):
         axis.axhline(end, color=RED, linestyle=":", label=None if index else "limit")
 
 

@@ -63,7 +63,7 @@ def overview(line: Slice, reference: Reference | None) -> Figure:
     for axis, title in zip((payoffs, values, deltas), titles, strict=True):
         axis.set(title=title, xlabel=line.label)
         if axis.get_legend_handles_labels()[0]:
-            axis.legend(frameon=False, fontsize="small")
+            axis.legend(frameon=False, fontsize="small", loc="center right" if axis is deltas else "best")
     return figure
 
 

@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.text import encoding_of
+from cbsde_pl.text import GUESS, encoding_of
 
 _DELIMITERS = ",;\t|"
 _ALIASES = {"time": "t", "x": "x1"}
@@ -33,11 +34,19 @@ class Chunk:
 class Table:
     """A CSV file with the columns t and x1 to xd, in any order and among any others.
 
-    ``decimal`` is "." or ",", or None to tell from the file.
+    ``decimal`` is "." or ",". It and ``encoding`` are told from the file if they are None.
     """
 
-    def __init__(self, path: Path, dim: int, decimal: str | None = None) -> None:
-        self.path, self.encoding = path, encoding_of(path)
+    def __init__(self, path: Path, dim: int, decimal: str | None = None, encoding: str | None = None) -> None:
+        found = encoding_of(path)
+        self.path, self.encoding = path, encoding or found
+        try:
+            "t".encode(self.encoding)
+        except LookupError:
+            raise InputError(f"Unknown --encoding {encoding}. Give one such as utf-8, cp1251 or gbk.") from None
+        if not encoding and found == GUESS:
+            message = f"{path} is not UTF-8, so its text is read as {GUESS}. If that garbles it, give --encoding."
+            warnings.warn(message, stacklevel=2)
         wanted = ["t", *(f"x{i + 1}" for i in range(dim))]
         self._skip, self.delimiter, self.header = self._find_header(wanted)
         self.names = [_name(cell) for cell in self.header]
@@ -133,7 +142,7 @@ class Table:
             row = read.index(None)
             cause = f"is not a number such as 1{self.decimal}5" if texts[row].strip() else "is empty. Give a number"
             hint = ". Give t as the time since the start, in the unit of the maturity" * (column == self.columns[0])
-            raise self.refusal(lines[row], column, texts[row], cause + hint)
+            raise self.refusal(lines[row], column, texts[row], cause + hint * bool(texts[row].strip()))
         return np.array(read)
 
 

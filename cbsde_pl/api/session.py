@@ -36,6 +36,8 @@ class Session:
         """Take the directory and start the displays. Nothing is written before this."""
         team, directory, board = self.team, self.directory, None
         team.poll()
+        if team.size == 1:  # until now there was nothing to save, and no other rank to agree with
+            self.stack.enter_context(team.interrupts.deferred())
         if directory:
             team.lead(lambda: self.stack.enter_context(directory.locked()))
             team.lead(lambda: directory.start(config, fingerprint))
@@ -55,7 +57,8 @@ def session(settings: Settings, out: Out) -> Iterator[Session]:
         raise InputError(f"out must be the path of a directory or None, not {out!r:.60}.")
     with borrowed(settings.trainer), contextlib.ExitStack() as stack:
         team = Team(settings.trainer)
-        stack.enter_context(team.interrupts.deferred())
+        if team.size > 1:
+            stack.enter_context(team.interrupts.deferred())
         # Rank 0's, since a name with the time in it differs between the ranks.
         directory = None if out is None else RunDirectory(team.lead(lambda: os.fspath(out)))
         yield Session(settings, team, directory, stack)

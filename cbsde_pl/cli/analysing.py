@@ -55,7 +55,7 @@ def backtest_command(arguments: Namespace) -> None:
     solution = _with_problem(arguments.directory)
     model = solution._model
     if arguments.prices:
-        groups = read_prices(model, Table(Path(arguments.prices), model.dim, arguments.decimal))
+        groups = read_prices(model, Table(Path(arguments.prices), model.dim, arguments.decimal, arguments.encoding))
     else:
         groups = [simulate(model, arguments.paths, arguments.steps, arguments.seed)]
     outcome = backtest(solution, groups)
@@ -81,7 +81,7 @@ def eval_command(arguments: Namespace) -> None:
     if arguments.json and not arguments.out:
         raise InputError("--json prints the counts, so the table needs a file. Add --out FILE.")
     solution = load(arguments.directory)
-    table = Table(Path(arguments.points), len(solution.result["delta"]), arguments.decimal)
+    table = Table(Path(arguments.points), len(solution.result["delta"]), arguments.decimal, arguments.encoding)
     if arguments.out:
         with output_file(arguments.out, arguments.points) as file:
             counts = evaluate_table(solution, table, file)

@@ -61,7 +61,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
 
-    def decimal(sub: argparse.ArgumentParser) -> None:
+    def csv_options(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--encoding", help="the CSV's encoding, for a code page other than cp1252 (detected)")
         sub.add_argument(
             "--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)"
         )
@@ -91,12 +92,12 @@ def make_parser() -> argparse.ArgumentParser:
     backtest.add_argument("--steps", type=_positive(int), default=200, help="rebalancing times (%(default)s)")
     backtest.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
     backtest.add_argument("--out", metavar="CSV", help="export each path's holdings, wealth and K")
-    decimal(backtest)
+    csv_options(backtest)
 
     evaluate = command("eval", "add value and delta columns to a CSV of points")
     evaluate.add_argument("points", metavar="POINTS.csv", help="columns t, x1, ..., xd among any others")
     evaluate.add_argument("--out", metavar="CSV", help="where to write the table (default: standard output)")
-    decimal(evaluate)
+    csv_options(evaluate)
 
     report = command("report", "write a run's report as one HTML page")
     report.add_argument("--out", metavar="HTML", help="the page to write (default: DIR/report.html)")

@@ -12,7 +12,7 @@ import yaml
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.limits import MAX_CONFIG_BYTES, MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
-from cbsde_pl.text import encoding_of
+from cbsde_pl.text import GUESS, encoding_of
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
@@ -26,7 +26,11 @@ def read_document(path: Path) -> dict[str, Any]:
     encoding = encoding_of(path)
     if path.stat().st_size > MAX_CONFIG_BYTES:
         raise InputError(f"{path} is larger than the limit for a config, {MAX_CONFIG_BYTES // 2**20} MB.")
-    tree = parse(path.read_text(encoding, errors="replace"), str(path))
+    text = path.read_text(encoding, errors="replace")
+    if encoding == GUESS:
+        # In another code page these bytes are parts of letters, and must not open a quotation.
+        text = re.sub("[“”‘’]", "?", text)
+    tree = parse(re.sub(r"^```\w*$", "", text, flags=re.MULTILINE), str(path))
     if not isinstance(tree, dict):
         raise InputError(f"{path} does not hold `key: value` lines. For an example, run: cbsde configs digital")
     return tree
