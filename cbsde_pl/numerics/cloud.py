@@ -130,6 +130,10 @@ class Cloud:
         coordinates, rows = self.coordinates(t), torch.arange(_BUFFER_EVERY - 1, len(x), _BUFFER_EVERY, device=x.device)
         s, rank = coordinates(x), max(1, round(TAIL * len(x)))
         edges = torch.stack([s.kthvalue(rank, dim=0).values, s.kthvalue(len(x) + 1 - rank, dim=0).values])
+        # A lone point further out than the buffer would be fitted by itself, whatever that does to the rest.
+        far = (s < edges[0] - 1) | (s > edges[1] + 1)
+        s = s.clamp(edges[0] - 1, edges[1] + 1)
+        x = torch.where(far, coordinates.decode(s), x)
         turn = torch.arange(len(rows), device=x.device)
         side, axis = turn % 2, turn // 2 % self.model.dim
         s[rows, axis] = edges[side, axis] + (2 * side - 1) * (_BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5)

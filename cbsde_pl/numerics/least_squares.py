@@ -11,7 +11,7 @@ from cbsde_pl.numerics.networks import Network, RampNetwork
 Total = Callable[[Tensor], Tensor]
 
 _RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
-_HIDDEN_RIDGE = 1e-6
+_HIDDEN_RIDGE, _TURN_RIDGE = 1e-6, 1e-3
 _WIDE, _PANEL = 800, 256
 _LARGEST_TURN = 0.2
 
@@ -29,11 +29,9 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
     width = len(network.head) + 2 + (turning.directions.numel() if turning else 0)
     # Training follows a turn, so for a wide layer a rough solve in float32, at twice the speed, will do.
     rough = turn and width > _WIDE
-    # The few points outside the trained region steady its edges, but errors there must not choose the ridge.
-    inside = network.contains(x)
-    moments = x.new_zeros(3, width, width)
-    for fold, rows in enumerate([*inside.nonzero()[:, 0].tensor_split(2), (~inside).nonzero()[:, 0]]):
-        for block in rows.split(2048) if len(rows) else ():
+    moments = x.new_zeros(2, width, width)
+    for fold, rows in enumerate(torch.arange(len(x), device=x.device).tensor_split(2)):
+        for block in rows.split(2048):
             columns = [torch.ones_like(residual[block]), *network.parts(x[block])]
             columns += [turning.turning_slopes(x[block])] if turning else []
             dtype = torch.float32 if rough else torch.float64
@@ -42,13 +40,15 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
             for start in range(0, width, _PANEL):  # the upper triangle only
                 moments[fold, start : start + _PANEL, start:] += design[:, start : start + _PANEL].T @ design[:, start:]
     moments = total(moments.triu() + moments.triu(1).mT)
-    moments /= moments[:2, 0, 0].mean()
+    moments /= moments[:, 0, 0].mean()
 
     def solve(moment: Tensor, ridge: float) -> Tensor:
         gram = moment[:-1, :-1].clone()
         gram.diagonal()[1:] += ridge
         # Large weights on the hidden layer would magnify every later step of the optimiser.
         gram.diagonal()[1 : 1 + len(network.second)] += _HIDDEN_RIDGE
+        # A turn is linearised, which holds only while it is small.
+        gram.diagonal()[1 + len(network.head) :] += _TURN_RIDGE
         return torch.cholesky_solve(moment[:-1, -1:], torch.linalg.cholesky_ex(gram).L)[:, 0]
 
     def loss(moment: Tensor, correction: Tensor) -> Tensor:
@@ -57,10 +57,10 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
 
     least, best = math.inf, _RIDGES[0]
     for ridge in _RIDGES[:3] if rough else _RIDGES:
-        error = sum(float(loss(moments[i], solve(moments[1 - i] + moments[2], ridge))) for i in (0, 1)) / 2
+        error = sum(float(loss(moments[i], solve(moments[1 - i], ridge))) for i in (0, 1)) / 2
         if not error < 1.2 * least:
             break
-        if error < least:
+        if error < 0.95 * least:  # a smaller ridge must earn the larger weights that it brings
             least, best = error, ridge
     correction = solve(moments.sum(0), best)
     head, turns = correction[1:].to(network.head).tensor_split([len(network.head)])

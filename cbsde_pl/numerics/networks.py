@@ -96,6 +96,10 @@ class Network(nn.Module):
         """About how far the output moves, in units of ``size``, for a unit change in the last hidden layer."""
         return float(self.head.detach()[: len(self.second)].norm())
 
+    def fix_output(self) -> None:
+        """Keep from the optimiser the weights that least squares fits."""
+        self.head.requires_grad_(False)
+
     def contains(self, x: Tensor) -> Tensor:
         """Whether each point lies in the trained region: (n,)."""
         return self.region.contains(x, self.coordinates(x))
@@ -184,6 +188,11 @@ class RampNetwork(Network):
                 ramps.append(self._ramps(along))
             joined = (torch.cat(inputs, dim=1) - self.input_mean) * self.input_gain
         return [self.hidden(joined), joined, *(block.flatten(1) for block in ramps)]
+
+    def fix_output(self) -> None:
+        super().fix_output()
+        if self.dim > 1:
+            self.directions.requires_grad_(False)
 
     def turning_slopes(self, x: Tensor) -> Tensor:
         """The derivative of features·head in ``directions``: (n, d) -> (n, 2·d)."""

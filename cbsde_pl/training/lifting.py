@@ -53,14 +53,17 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     figures = {}
     if lift.constraint is not None:
         search = lift.search(shop.stream(name, "search", own=True), settings.search.effort)
+        starts = x
         if lift.network is not None:
-            few = x[: _SCREEN_POINTS * settings.search.effort * (4 if x.shape[1] < 3 else 1)]
-            gain = search(few).value() - phi[: len(few)]
+            # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
+            starts = x.clamp(lift.network.region.lower, lift.network.region.upper)
+            few = starts[: _SCREEN_POINTS * settings.search.effort * (4 if x.shape[1] < 3 else 1)]
+            gain = search(few).value() - lift.phi(few)
             smallest = max(_SMALLEST_LIFT * shop.size, _SMALLEST_TO_ERROR * float(lift.network.error))
             if team.mean(lift.network.coordinates.weights(few) * gain.square()) < smallest**2:
                 return Outcome({}, {"lift": 0.0})
-        found = [search(block) for block in team.blocks(x, search.rows)]
-        target = torch.maximum(torch.cat([moves.value() for moves in found]), phi)
+        found = [search(block) for block in team.blocks(starts, search.rows)]
+        target = phi + (torch.cat([moves.value() for moves in found]) - lift.phi(starts)).clamp_min(0)
         if lift.network is not None:
             figures["edge"] = team.mean(_owed_to_edge(found[0], lift.network, shop.cloud.bounds))
     network, new = shop.network(name, lift.t, everywhere, settings.facelift.activation)

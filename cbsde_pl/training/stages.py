@@ -137,7 +137,7 @@ class Workshop:
         """
         if not new:
             self.polish(name, network, x, target, turn=True)
-            network.head.requires_grad_(False)
+            network.fix_output()
         self.centre(network, (target - network.value(x))[::KINDS])
 
     def polish(self, name: str, network: Network, x: Tensor, target: Tensor, turn: bool = False) -> None:
