@@ -12,7 +12,7 @@ import pytest
 import torch
 from support import TINY, cbsde, claim, words
 
-from cbsde_pl import DifferentialRates, load
+from cbsde_pl import DifferentialRates, load, solve
 from cbsde_pl.analysis.backtest import Scenarios, trade
 
 POINTS = "t,x1,note\n0,100,spot\n0.125,98.5,café\n0.31,1250.5,far\n"
@@ -132,6 +132,16 @@ def test_check_tightens_the_bound(digital_run):
     assert again["lower_bound_stderr"] < 0.6 * load(digital_run).result["lower_bound_stderr"]
     assert again["lower_bound"] == pytest.approx(75.292, abs=3 * again["lower_bound_stderr"])
     assert again["warning"] is None
+
+
+def test_a_run_from_python_is_checked_with_its_problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = "from support import claim\nproblem = claim(lambda x: x[:, 0] > 1)\n"
+    (tmp_path / "desk_claim.py").write_text(source)
+    solve(claim(lambda x: x[:, 0] > 1), dates=1, out="run", settings=TINY)
+    refused = cbsde("check", "run")
+    assert (refused.status, "--problem" in refused.err) == (2, True)
+    assert cbsde("check", "run", "--problem", "desk_claim:problem", "--paths", 64, "--json").json["check_paths"] == 64
 
 
 def test_the_report_is_one_page_with_user_text_escaped(digital_run, tmp_path):

@@ -1,6 +1,7 @@
 """A run's report: one HTML page that needs no other file, network or script."""
 
 import base64
+import contextlib
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -12,6 +13,7 @@ from cbsde_pl.analysis.backtest import backtest, simulate
 from cbsde_pl.analysis.finite_differences import Reference, finite_differences
 from cbsde_pl.analysis.plotting import png
 from cbsde_pl.analysis.summary import backtest_rows, result_lines
+from cbsde_pl.errors import InputError
 from cbsde_pl.solution.solution import Solution
 
 _STYLE = """
@@ -32,7 +34,8 @@ def report(solution: Solution) -> str:
     model, config = solution._model, solution._config
     reference = None
     if model.dim == 1 and solution.problem is not None:
-        reference = finite_differences(solution.problem, solution.dates, config["facelift"]["inner"])
+        with contextlib.suppress(InputError):  # the overlay is an extra, and its grid reaches further than the run
+            reference = finite_differences(solution.problem, solution.dates, config["facelift"]["inner"])
     slices = [figures.Slice(solution, asset) for asset in ((0,) if model.dim == 1 else (0, None))]
     paths = min(_PATHS, 40_000 // model.dim)
     outcome = backtest(solution, [simulate(model, paths, _STEPS, seed=0)])

@@ -14,18 +14,20 @@ from cbsde_pl.solution.loading import load
 from cbsde_pl.solution.solution import Solution
 
 
-def _with_problem(directory: str) -> Solution:
+def _with_problem(arguments: Namespace) -> Solution:
     """A run with its problem, importing any `module:function` that its config names, as `train` did."""
+    directory = arguments.directory
     solution = load(directory)
-    if solution.problem is not None:
-        return solution
-    return load(directory, Config(solution._config, directory).problem()[0])
+    config = Config(solution._config, directory)
+    if arguments.problem:
+        return load(directory, config.imported_problem(arguments.problem))
+    return solution if solution.problem else load(directory, config.problem()[0])
 
 
 def check_command(arguments: Namespace) -> None:
     from cbsde_pl.analysis.check import recheck
 
-    solution = _with_problem(arguments.directory)
+    solution = _with_problem(arguments)
     effort = min(64, arguments.effort or 2 * solution._config["search"]["effort"])
     tolerance = arguments.tolerance or solution._config["check"]["tolerance"]
     figures = recheck(solution, max(16, arguments.paths), effort, arguments.seed, tolerance)
@@ -52,7 +54,7 @@ def reference_command(arguments: Namespace) -> None:
 def backtest_command(arguments: Namespace) -> None:
     from cbsde_pl.analysis.backtest import backtest, export, read_prices, simulate
 
-    solution = _with_problem(arguments.directory)
+    solution = _with_problem(arguments)
     model = solution._model
     if arguments.prices:
         groups = read_prices(model, Table(Path(arguments.prices), model.dim, arguments.decimal, arguments.encoding))
@@ -98,7 +100,7 @@ def report_command(arguments: Namespace) -> None:
     from cbsde_pl.analysis.report import report
 
     page, name = (
-        report(_with_problem(arguments.directory)),
+        report(_with_problem(arguments)),
         arguments.out or str(Path(arguments.directory, "report.html")),
     )
     with output_file(name) as file:

@@ -58,6 +58,8 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the config")
         elif name != "configs":
             sub.add_argument("directory", metavar="DIR", help="a finished run")
+        if name in ("check", "backtest", "report"):
+            sub.add_argument("--problem", metavar="MODULE:NAME", help="the Problem, if it was solved from Python")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
 

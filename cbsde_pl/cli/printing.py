@@ -11,6 +11,7 @@ from typing import IO, Any
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+from torch import distributed
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.solution.files import replacing
@@ -20,7 +21,7 @@ Lines = Sequence[tuple[str, str]]
 
 def is_leader() -> bool:
     """Whether this is the one process of a run that prints."""
-    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
+    return not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0
 
 
 def show(data: Any, lines: Lines, as_json: bool) -> None:

@@ -16,7 +16,7 @@ from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.limits import MAX_CONFIG_DEPTH
 from cbsde_pl.problem.lift_task import LiftTask
 from cbsde_pl.problem.problem import Problem
-from cbsde_pl.problem.spec import build_problem, squash
+from cbsde_pl.problem.spec import build_problem, import_object, squash
 from cbsde_pl.settings import Settings
 
 
@@ -57,6 +57,14 @@ class Config:
         spec, settings = self._split("function")
         with self._importing():
             return LiftTask.from_spec(spec), settings
+
+    def imported_problem(self, reference: str) -> Problem:
+        """The Problem object at `module:name`."""
+        with self._importing():
+            problem = import_object(reference, "--problem")
+        if not isinstance(problem, Problem):
+            raise InputError(f"--problem {reference} is a {type(problem).__name__}. Name a Problem object.")
+        return problem
 
     def _split(self, section: str) -> tuple[Any, Settings]:
         tree = dict(resolve(self.tree))

@@ -1,7 +1,7 @@
 """A problem as plain data, as in the ``problem`` section of a config, and back."""
 
 import contextlib
-import importlib
+import pkgutil
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -104,20 +104,16 @@ class ImportedFunction(Imported):
         return self.target
 
 
-def _import(reference: str, key: str) -> Any:
-    module, _, name = reference.strip().partition(":")
+def import_object(reference: str, key: str) -> Any:
+    """What `module:name` names. A class is instantiated."""
     try:
-        target = importlib.import_module(module)
-        for part in name.split("."):
-            target = getattr(target, part)
-        if key.endswith("constraint"):
-            return Imported(reference, target() if isinstance(target, type) else target)
+        target = pkgutil.resolve_name(reference.strip())
+        return target() if isinstance(target, type) else target
     except Exception as error:
         raise InputError(
             f"{key}: cannot import {reference} ({type(error).__name__}: {error}). "
             "Put the module in the working directory, beside the config, or on PYTHONPATH."
         ) from None
-    return ImportedFunction(reference, target)
 
 
 class Builder:
@@ -143,11 +139,11 @@ class Builder:
         if value.startswith(PYTHON):
             raise InputError(
                 f"{key} was a Python object, which a run directory does not store. "
-                "Use solve(problem, out=directory) or load(directory, problem=problem) from Python."
+                "To resume, call solve(problem, out=directory) again. For other commands, give --problem MODULE:NAME."
             )
         if not self.allow_import:
             raise InputError(f"{key} names the code {value}, which is not imported here.")
-        return _import(value, key)
+        return (Imported if key.endswith("constraint") else ImportedFunction)(value, import_object(value, key))
 
     def section(self, spec: Any, kind: str, key: str) -> Any:
         named = spec.get("type") if isinstance(spec, Mapping) else spec
