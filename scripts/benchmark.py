@@ -123,12 +123,10 @@ class Benchmark:
             }
 
     def dates(self) -> Iterator[Row]:
-        for dates in (20, 50, 100, 200):
-            result = self.train(f"coupon_1d time.dates={dates}")
-            command = [sys.executable, "-m", "cbsde_pl", "reference", "coupon_1d", f"time.dates={dates}", "--json"]
-            exact = json.loads(subprocess.check_output(command))["price"]
+        for dates in (20, 60, 200):
+            result = self.train(f"ladder_1d {_LIMIT}=2 {_BORROW}=0.07" + f" time.dates={dates}" * (dates != 20))
             seconds = result["wall"]
-            yield {"dates": dates, "error": result["price"] - exact, "seconds": seconds, "per date": seconds / dates}
+            yield {"dates": dates, "error": result["price"] - 0.65717, "seconds": seconds, "per date": seconds / dates}
 
     def shares(self) -> Iterator[Row]:
         """Where a solve's time goes. Lightning's is what its Trainer takes beyond the work that it calls."""

@@ -1,6 +1,8 @@
 """Kill a run with SIGKILL at random moments, resume it, and compare its price with an unbroken run's, bit for bit."""
 
 import argparse
+import contextlib
+import io
 import json
 import random
 import subprocess
@@ -9,7 +11,9 @@ import tempfile
 import time
 from pathlib import Path
 
-_DEFAULT = ["coupon_1d", "time.dates=5", "time.substeps=1", "check.paths=256", "trainer.checkpoint_seconds=0"]
+from cbsde_pl.cli.main import main as cbsde
+
+_DEFAULT = ["coupon_1d", "time.dates=3", "time.substeps=1", "check.paths=256", "trainer.checkpoint_seconds=0"]
 
 
 def start(folder: Path, arguments: list[str]) -> subprocess.Popen[bytes]:
@@ -45,8 +49,9 @@ def main() -> None:
             process.wait()
             left = sorted(file.name for pattern in ("*.tmp", "*.partial.ckpt") for file in folder.rglob(pattern))
             stages = len(list(folder.glob("checkpoints/*[0-9].ckpt")))
-            command = [sys.executable, "-m", "cbsde_pl", "train", "--resume", str(folder), "--json"]
-            price = json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))["price"]
+            with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
+                cbsde(["train", "--resume", str(folder), "--json"])
+            price = json.loads(out.getvalue())["price"]
             same += price == expected
             print(
                 f"kill {kill + 1}: status {process.returncode}, {stages} stages done, left {left}, {price!r}",

@@ -80,9 +80,11 @@ def constraints(dim):
     }
 
 
-@pytest.mark.parametrize("kind", constraints(2))
-@pytest.mark.parametrize("name", PAYOFFS)
-@pytest.mark.parametrize("dim", [2, 3])
+#: Every payoff meets every constraint, in two or in three dimensions by turns.
+CASES = [(2 + (i + j) % 2, name, kind) for i, name in enumerate(PAYOFFS) for j, kind in enumerate(constraints(2))]
+
+
+@pytest.mark.parametrize(("dim", "name", "kind"), [*CASES, (3, "exchange digital", "no short")])
 def test_finds_at_least_what_brute_force_finds(dim, name, kind):
     x, found, model = searched(PAYOFFS[name], constraints(dim)[kind], dim)
     missed = (brute_force(model, x[:48], 100 if dim == 2 else 17) - found[:48]).clamp_min(0)

@@ -13,6 +13,10 @@ import torch
 from support import TINY, cbsde, claim, shipped
 
 from cbsde_pl import Box, facelift, solve
+from cbsde_pl.numerics.cloud import Cloud
+from cbsde_pl.numerics.least_squares import refit
+from cbsde_pl.numerics.networks import RampNetwork
+from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.soap import Soap
 
 BUTTERFLY = "pos(x - 0.8) - 2*pos(x - 1) + pos(x - 1.2)"
@@ -141,3 +145,16 @@ def test_soap_beats_adam_on_an_ill_conditioned_regression():
             optimiser.step()
         errors.append((weights - truth).norm())
     assert errors[0] < errors[1] / 3
+
+
+def test_least_squares_is_stable_for_a_wide_network_on_repeated_points():
+    """At t = 0 a quarter of the points are x0 itself, so rounding errors in the Gram matrix do not average out."""
+    stream = Stream("wide")
+    cloud = Cloud(shipped("ladder_50d")._model, 1.0, stream)
+    x = cloud.sample(0.0, 4096, stream)
+    network = RampNetwork(cloud.coordinates(0.0), 48, 20)
+    network.initialise(stream)
+    network.place(x, stream.normal(2, 50) / 7)
+    target = x.mean(1).sin()
+    refit(network, x, target, lambda sums: sums, turn=True)
+    assert (network.value(x) - target).std() < 0.05 * target.std()

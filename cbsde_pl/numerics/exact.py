@@ -18,6 +18,9 @@ from cbsde_pl.problem.problem import Model
 
 Function = Callable[[Tensor], Tensor]
 
+#: How close to a bound of the state space the three searches for unbounded gains go, as shares of the way.
+_MARGINS = (1e-3, 1e-6, 1e-9)
+
 
 def spread_of(values: Tensor, weights: Tensor) -> float:
     """The scale of a function from its values (n,): their weighted deviation, or else their level."""
@@ -67,7 +70,7 @@ class ExactFacelift:
             far = function(far_points(coordinates, self.floor, self.ceiling)).nan_to_num(0.0, 0.0, 0.0).abs()
             size = float(far[far > 0].median()) if far.any() else 1.0
         self.normals = main_directions(function, sample, unit) / unit
-        lower, upper = self._bounds(self.reaches[1], 1e-9)
+        lower, upper = self._bounds(self.reaches[1], _MARGINS[-1])
         self.landscape = Landscape(function, constraint, lower, upper, unit, size, 1e-10 * size, 1 + self.rounding)
 
     @classmethod
@@ -101,7 +104,7 @@ class ExactFacelift:
     def require_finite(self, name: str, stream: Stream) -> None:
         """Raise NoFinitePriceError if the gain keeps growing with the distance searched."""
         x, found = self.sample[:24], list[Moves]()
-        for reach, margin in zip(self.reaches, (1e-3, 1e-6, 1e-9), strict=True):
+        for reach, margin in zip(self.reaches, _MARGINS, strict=True):
             lower, upper = self._bounds(reach, margin)
             landscape = dataclasses.replace(self.landscape, lower=lower, upper=upper, toll=0.0)
             search = FunctionSearch(landscape, self.coordinates, self.normals, stream, 1)
@@ -112,15 +115,19 @@ class ExactFacelift:
             found.append(moves)
         near, middle, far = (moves.score.median() for moves in found)
         noise = self.landscape.size * (1e-3 + self.rounding * ((upper - lower) / self.coordinates.unit).max())
-        if far.isfinite() and far - middle <= max(noise, 0.3 * (middle - near)):
-            return
-        v = found[-1].v[found[-1].score.argmax()]
-        axis = int((v / self.coordinates.unit).abs().argmax())
-        raise NoFinitePriceError(
-            f"No finite price exists: as x[{axis}] {'rises' if v[axis] > 0 else 'falls'}, {name} grows without bound "
-            "faster than any position allowed by the constraint can gain, so no capital covers it. "
-            "Widen the constraint to the payoff's slope far from x0, or cap the payoff."
-        )
+        if _grows(near, middle, far, noise):
+            v = found[-1].v[found[-1].score.argmax()]
+            axis = int((v / self.coordinates.unit).abs().argmax())
+            raise _no_price(name, axis, rises=bool(v[axis] > 0))
+        # A bound of the state space is a finite move away, so any growth there wins in the end, however slow.
+        origin, axes = self.coordinates.origin, torch.eye(len(self.floor)).to(x)
+        for bound, sign in ((self.floor, -1), (self.ceiling, 1)):
+            for axis in (bound.isfinite() & self.landscape.constraint.support(sign * axes).isfinite()).nonzero()[:, 0]:
+                u = origin.repeat(3, 1)
+                u[:, axis] = torch.lerp(bound[axis], origin[axis], x.new_tensor(_MARGINS))
+                near, middle, far = self.landscape.function(u)
+                if _grows(near, middle, far, 1e-3 * self.landscape.size):
+                    raise _no_price(name, int(axis), rises=sign > 0)
 
     def scout(self, stream: Stream) -> tuple[Tensor, Tensor, float]:
         """Starts and ends (m, d) of best moves that end far outside the sample, and the facelift's scale."""
@@ -135,3 +142,16 @@ class ExactFacelift:
             & (linear < 500)
         )
         return x[far], end[far], spread_of(moves.value(), self.coordinates.weights(x))
+
+
+def _grows(near: Tensor, middle: Tensor, far: Tensor, noise: Tensor | float) -> bool:
+    """Whether values at three ever greater distances show no sign of converging."""
+    return bool(far.isposinf() or far - middle > max(float(noise), 0.3 * float(middle - near)))
+
+
+def _no_price(name: str, axis: int, rises: bool) -> NoFinitePriceError:
+    return NoFinitePriceError(
+        f"No finite price exists: as x[{axis}] {'rises' if rises else 'falls'}, {name} grows without bound "
+        "faster than any position allowed by the constraint can gain, so no capital covers it. "
+        "Widen the constraint to the payoff's slope far from x0, or cap the payoff."
+    )

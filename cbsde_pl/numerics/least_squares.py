@@ -12,7 +12,7 @@ Total = Callable[[Tensor], Tensor]
 
 _RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 _HIDDEN_RIDGE, _TURN_RIDGE = 1e-6, 1e-3
-_WIDE, _PANEL = 800, 256
+_PANEL = 256
 _LARGEST_TURN = 0.2
 
 
@@ -27,16 +27,12 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
     residual = ((target - network.value(x)) / network.size)[:, None]
     turning = network if turn and isinstance(network, RampNetwork) and network.dim > 1 else None
     width = len(network.head) + 2 + (turning.directions.numel() if turning else 0)
-    # Training follows a turn, so for a wide layer a rough solve in float32, at twice the speed, will do.
-    rough = turn and width > _WIDE
     moments = x.new_zeros(2, width, width)
     for fold, rows in enumerate(torch.arange(len(x), device=x.device).tensor_split(2)):
         for block in rows.split(2048):
             columns = [torch.ones_like(residual[block]), *network.parts(x[block])]
             columns += [turning.turning_slopes(x[block])] if turning else []
-            dtype = torch.float32 if rough else torch.float64
-            design = torch.cat([column.to(dtype) for column in (*columns, residual[block])], dim=1)
-            design *= weights[block].to(dtype)
+            design = torch.cat([column.double() for column in (*columns, residual[block])], dim=1).mul_(weights[block])
             for start in range(0, width, _PANEL):  # the upper triangle only
                 moments[fold, start : start + _PANEL, start:] += design[:, start : start + _PANEL].T @ design[:, start:]
     moments = total(moments.triu() + moments.triu(1).mT)
@@ -49,14 +45,16 @@ def refit(network: Network, x: Tensor, target: Tensor, total: Total, turn: bool 
         gram.diagonal()[1 : 1 + len(network.second)] += _HIDDEN_RIDGE
         # A turn is linearised, which holds only while it is small.
         gram.diagonal()[1 + len(network.head) :] += _TURN_RIDGE
-        return torch.cholesky_solve(moment[:-1, -1:], torch.linalg.cholesky_ex(gram).L)[:, 0]
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        # NaN loses every comparison below, so a ridge too small for the rounding is never chosen.
+        return torch.cholesky_solve(moment[:-1, -1:], factor)[:, 0] * (math.nan if failed else 1.0)
 
     def loss(moment: Tensor, correction: Tensor) -> Tensor:
         extended = torch.cat([correction, -correction.new_ones(1)])
         return extended @ moment @ extended
 
     least, best = math.inf, _RIDGES[0]
-    for ridge in _RIDGES[:3] if rough else _RIDGES:
+    for ridge in _RIDGES:
         error = sum(float(loss(moments[i], solve(moments[1 - i], ridge))) for i in (0, 1)) / 2
         if not error < 1.2 * least:
             break
