@@ -14,5 +14,7 @@ facelift:
   method: penalty
   epsilon: 1/4000
   rounds: 9
+  iterations: 300
+  activation: relu
 network:
   kind: mlp
