@@ -33,7 +33,7 @@ def draw(lifted: Lifted, errors: list[dict[str, float]]) -> bytes:
     values.plot(x[:, 0], task.function(x), color=GREY, label="function")
     for index in range(lifted.rounds):
         label = f"round {index}" if index in (0, lifted.rounds - 1) else None
-        style = {"color": BLUE, "alpha": 0.2 + 0.8 * (index + 1) / lifted.rounds, "label": label}
+        style = {"color": BLUE, "alpha": (index + 2) / (lifted.rounds + 1), "label": label}
         values.plot(x[:, 0], lifted.value(x, index), **style)
         slopes.plot(x[:, 0], lifted.gradient(x, index)[:, 0], **style)
     values.plot(x[:, 0], lifted.exact(x), color=ORANGE, linestyle="--", label="exact facelift")
