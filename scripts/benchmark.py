@@ -57,7 +57,7 @@ PRICES = {
     "best_of_10d": 0.60489,
     "coupon_10d": 1.33505,
     "ridge_10d": 1.32153,
-    "rates_100d": 21.299,
+    "rates_100d": 21.299,  # as quoted; rates_study.py shows that it is about 0.11 too high
     "hjb_100d": 4.5901,
 }
 _LIMIT, _BORROW = "problem.parameters.limit", "problem.driver.borrow"
@@ -123,7 +123,7 @@ class Benchmark:
             }
 
     def dates(self) -> Iterator[Row]:
-        for dates in (20, 60, 200):
+        for dates in (20, 50, 200):
             result = self.train(f"ladder_1d {_LIMIT}=2 {_BORROW}=0.07" + f" time.dates={dates}" * (dates != 20))
             seconds = result["wall"]
             yield {"dates": dates, "error": result["price"] - 0.65717, "seconds": seconds, "per date": seconds / dates}

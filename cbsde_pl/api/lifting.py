@@ -46,7 +46,7 @@ def facelift(
 def run(task: LiftTask, settings: Settings, out: Out, progress: bool) -> Lifted:
     """``facelift`` from checked settings."""
     config = {"function": task.describe(), **dataclasses.asdict(settings)}
-    with session(settings, out) as opened:
+    with session(settings, out, len(task.lower)) as opened:
         device = opened.team.device
         cloud = UniformCloud(task.lower.to(device), task.upper.to(device))
         x = cloud.sample(0.0, 2048, Stream("survey", device=device))

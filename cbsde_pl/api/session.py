@@ -52,10 +52,10 @@ class Session:
 
 
 @contextlib.contextmanager
-def session(settings: Settings, out: Out) -> Iterator[Session]:
+def session(settings: Settings, out: Out, dim: int) -> Iterator[Session]:
     if not (out is None or isinstance(out, str | os.PathLike)):
         raise InputError(f"out must be the path of a directory or None, not {out!r:.60}.")
-    with borrowed(settings.trainer), contextlib.ExitStack() as stack:
+    with borrowed(settings.trainer, dim), contextlib.ExitStack() as stack:
         team = Team(settings.trainer)
         if team.size > 1:
             stack.enter_context(team.interrupts.deferred())

@@ -20,7 +20,7 @@ from cbsde_pl.solution.identity import fingerprint
 from cbsde_pl.solution.solution import Solution
 from cbsde_pl.solution.surface import Surface, evaluate
 from cbsde_pl.training.induction import Induction, count_stages
-from cbsde_pl.training.plan import complete
+from cbsde_pl.training.plan import check_paths, complete
 from cbsde_pl.training.stages import Workshop
 from cbsde_pl.training.survey import Survey, survey
 
@@ -57,7 +57,7 @@ def run(problem: Problem, settings: Settings, out: Out, progress: bool, descript
     """``solve`` from checked settings."""
     began, model = time.monotonic(), problem._model
     config = {"description": description, "problem": describe(problem), **dataclasses.asdict(settings)}
-    with session(settings, out) as opened:
+    with session(settings, out, model.dim) as opened:
         team, directory = opened.team, opened.directory
         finished = team.lead(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
@@ -130,8 +130,8 @@ def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> 
     began = time.monotonic()
     searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
     simulation = Simulation(model, surface, found.terminal, settings.search.effort, searched, team.poll)
-    assert settings.check.paths
-    sums = simulation.sums(-(-settings.check.paths // team.size), shop.stream("check", own=True))
+    paths = settings.check.paths or check_paths(len(searched), len(surface.grid.dates))
+    sums = simulation.sums(-(-paths // team.size), shop.stream("check", own=True))
     figures = summarise(team.total(sums), float(value), shop.size, is_convex(model, surface), settings.check.tolerance)
     if warning := figures.pop("warning"):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)

@@ -33,6 +33,8 @@ def main(argv: list[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     hook, threading.excepthook = threading.excepthook, _thread_failed
     keep_memory()
+    # Threads that spin while they wait slow a run tenfold on a busy machine. This must be set before torch loads.
+    os.environ.setdefault("GOMP_SPINCOUNT", "30000")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

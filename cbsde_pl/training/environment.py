@@ -10,14 +10,14 @@ import torch
 
 from cbsde_pl.settings import TrainerSettings
 
-#: The tensors of a stage are small, and more threads than this only wait for each other.
+#: The tensors of a stage are small, and more threads than this only wait for each other. In 1-D even two do.
 _MOST_THREADS = 4
 #: Lightning writes these while it builds a Trainer.
 _VARIABLES = ("OMP_NUM_THREADS", "CUBLAS_WORKSPACE_CONFIG", "CUDA_DEVICE_ORDER")
 
 
 @contextlib.contextmanager
-def borrowed(settings: TrainerSettings) -> Iterator[None]:
+def borrowed(settings: TrainerSettings, dim: int) -> Iterator[None]:
     """Quiet Lightning, and leave the caller's threads, dtype, random state and loggers as they were."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
@@ -29,8 +29,9 @@ def borrowed(settings: TrainerSettings) -> Iterator[None]:
         try:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)
+            useful = _MOST_THREADS if dim > 1 else 1
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            torch.set_num_threads(settings.threads or max(1, min(threads, cores // settings.devices, _MOST_THREADS)))
+            torch.set_num_threads(settings.threads or max(1, min(threads, cores // settings.devices, useful)))
             os.environ.setdefault("OMP_NUM_THREADS", str(torch.get_num_threads()))
             yield
         finally:

@@ -51,8 +51,12 @@ def complete(settings: Settings, dim: int) -> Settings:
     s.facelift.iterations = s.facelift.iterations or (sizes.iterations * 2 // 3 if guided else 1000)
     s.facelift.epsilon = s.facelift.epsilon or (10.0 if guided else 1 / 50)
     s.optim.learning_rate = s.optim.learning_rate or 1e-3
-    s.check.paths = s.check.paths or 4096
     return s
+
+
+def check_paths(searched: int, dates: int) -> int:
+    """Fewer where most dates need a search, so that the check adds under a fifth to the time."""
+    return 2048 if 2 * searched > dates else 4096
 
 
 def choose_grid(model: Model, cloud: Cloud, settings: Settings, stream: Stream) -> Grid:
