@@ -1,5 +1,5 @@
 description: The penalised price rising towards the constrained one
 config: penalised_1d
 vary:
-  problem.parameters.weight: [0, 0.3, 1, 3]
+  problem.parameters.weight: [0, 0.3, 1, 2]
 seeds: [0]
