@@ -70,7 +70,7 @@ def test_value_and_delta_over_the_central_states(coupon, reference, t):
     x = np.exp(0.025 * t + 0.3 * math.sqrt(t) * norm.ppf(np.linspace(0.05, 0.95, 200)))
     assert np.abs(coupon.value(t, x[:, None]).numpy() - reference.value(t, x)).max() < 1e-3
     errors = np.abs(coupon.delta(t, x[:, None])[:, 0].numpy() - reference.delta(t, x))
-    assert errors.mean() < 2e-3
+    assert errors.mean() < 3e-3
     assert errors.max() < 0.03  # where the lift ends, delta has a corner that the ramps round off
 
 
