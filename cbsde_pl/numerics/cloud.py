@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.numerics.coordinates import TAIL, Coordinates
+from cbsde_pl.numerics.coordinates import Coordinates, edges_of
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.transitions import advance
 from cbsde_pl.problem.problem import Model
@@ -17,6 +17,8 @@ _MIXTURE = ((0.0, 0.0, True), (0.0, 0.8, True), (0.4, 1.4, False), (0.8, 1.6, Tr
 _FEW_ASSETS = 8
 #: Every so-manyth point, always of the widest kind, lies in a buffer this many deviations wide.
 _BUFFER_EVERY, _BUFFER_WIDTH = 12, 3.0
+#: As many again go towards corners, along this many axes at once and up to this many deviations beyond.
+_CORNER_AXES, _CORNER_MARGIN = 3, 0.7
 
 _PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
 
@@ -128,8 +130,8 @@ class Cloud:
         by step, until the search takes it for a gain.
         """
         coordinates, rows = self.coordinates(t), torch.arange(_BUFFER_EVERY - 1, len(x), _BUFFER_EVERY, device=x.device)
-        s, rank = coordinates(x), max(1, round(TAIL * len(x)))
-        edges = torch.stack([s.kthvalue(rank, dim=0).values, s.kthvalue(len(x) + 1 - rank, dim=0).values])
+        s = coordinates(x)
+        edges = torch.stack(edges_of(s))
         # A lone point further out than the buffer would be fitted by itself, whatever that does to the rest.
         far = (s < edges[0] - 1) | (s > edges[1] + 1)
         s = s.clamp(edges[0] - 1, edges[1] + 1)
@@ -137,7 +139,21 @@ class Cloud:
         turn = torch.arange(len(rows), device=x.device)
         side, axis = turn % 2, turn // 2 % self.model.dim
         s[rows, axis] = edges[side, axis] + (2 * side - 1) * (_BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5)
+        if self.model.dim > 1:
+            inner = rows - KINDS
+            s[inner] = _towards_corners(s[inner], edges, stream)
+            rows = torch.cat([rows, inner])
         return x.index_copy(0, rows, self.model.dynamics.confine(coordinates.decode(s[rows])))
+
+
+def _towards_corners(s: Tensor, edges: Tensor, stream: Stream) -> Tensor:
+    """s (n, d) with a few coordinates of each point spread between ``edges`` (2, d), most densely at both ends.
+
+    A search may end in a corner of the trained region, where a Gaussian cloud has next to no points.
+    """
+    axes = stream.uniform(*s.shape).argsort(1)[:, :_CORNER_AXES]
+    share = (stream.sobol(*axes.shape) * torch.pi / 2).sin().square()
+    return s.scatter(1, axes, torch.lerp(edges[0, axes] - _CORNER_MARGIN, edges[1, axes] + _CORNER_MARGIN, share))
 
 
 class UniformCloud:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 #: The share of the training points that lies beyond the trained region, on each side of each axis.
-TAIL = 0.002
+_TAIL = 0.002
 _LANDMARKS = 96
 
 
@@ -58,6 +58,12 @@ class Coordinates(nn.Module):
         return 1 / (1 + ((self.linear(x) - s) * (s > 0)).square().mean(1) / 9)
 
 
+def edges_of(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower and upper corner, each (d,), of the box that holds the points x (n, d) but for their tails."""
+    rank = max(1, round(_TAIL * len(x)))
+    return x.kthvalue(rank, dim=0).values, x.kthvalue(len(x) + 1 - rank, dim=0).values
+
+
 class Region(nn.Module):
     """A box in x, cut by a ball in normalised coordinates."""
 
@@ -73,10 +79,8 @@ class Region(nn.Module):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
     def cover(self, x: Tensor, s: Tensor) -> None:
-        """Take in all but a share TAIL of the points x (n, d) on each side. s is x, normalised."""
-        rank = max(1, round(TAIL * len(x)))
-        self.lower = x.kthvalue(rank, dim=0).values
-        self.upper = x.kthvalue(len(x) + 1 - rank, dim=0).values
+        """Take in the points x (n, d), but for their tails. s is x, normalised."""
+        self.lower, self.upper = edges_of(x)
         self.radius = s.norm(dim=1).max()
         self.landmarks = x[torch.arange(_LANDMARKS) % len(x)].clamp(self.lower, self.upper)
 

@@ -40,7 +40,7 @@ class Induction:
         for end, start in itertools.pairwise(reversed(self.grid.dates)):
             for index in reversed(range(start, end)):
                 value = self.dbdp_step(index, value)
-            value = self.facelift(start, value)
+            value = self.facelift(start, end, value)
         self._judge_edges(_EDGE_WARNING)
         return Surface(self.grid, self.before, self.after)
 
@@ -64,7 +64,7 @@ class Induction:
         self.before[index] = self.after[index] = outcome.networks["y"]
         return self.after[index]
 
-    def facelift(self, index: int, y: Network) -> Network:
+    def facelift(self, index: int, next_date: int, y: Network) -> Network:
         shop, t, settings = self.shop, self.grid.times[index], self.shop.settings.facelift
         if self.model.constraint is not None and settings.inner:
             y = y.truncated(settings.truncate)
@@ -72,7 +72,9 @@ class Induction:
                 name = f"lipschitz_{index:05}"
                 work = functools.partial(lipschitz_refit, shop, name, t, y)
                 y = shop.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
-            self.after[index] = self._lift(index, Lift(t, y.value, self.model.constraint, y)).networks.get("value", y)
+            times, pressure = self.grid.times[index : next_date + 1], self._total("pressure")
+            lift = Lift(t, y.value, self.model.constraint, y, model=self.model, times=times, pressure=pressure)
+            self.after[index] = self._lift(index, lift).networks.get("value", y)
             self._judge_edges(_EDGE_ERROR)
         self._draw(index)
         return self.after[index]
@@ -95,8 +97,11 @@ class Induction:
             t = self.grid.times[index]
             board.slice(t, self.before.get(index), self.after[index], self.model.x0, self.grid.last - index)
 
+    def _total(self, figure: str) -> float:
+        return sum(figures.get(figure, 0.0) for figures in self.figures.values())
+
     def _judge_edges(self, allowed: float) -> None:
-        owed = sum(figures.get("edge", 0.0) for figures in self.figures.values())
+        owed = self._total("edge")
         if owed <= allowed * self.shop.size:
             return
         cause = (

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +12,11 @@ from cbsde_pl.numerics.cloud import KINDS
 from cbsde_pl.numerics.exact import ExactFacelift
 from cbsde_pl.numerics.landscape import Moves
 from cbsde_pl.numerics.networks import Network
+from cbsde_pl.numerics.pressure import most_gain
 from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.search import FunctionSearch, NetworkSearch
 from cbsde_pl.problem.constraints import Constraint
+from cbsde_pl.problem.problem import Model
 from cbsde_pl.training.facelift import FaceliftModule, LipschitzModule
 from cbsde_pl.training.module import Batch
 from cbsde_pl.training.plan import FIRST_POINTS
@@ -37,6 +39,10 @@ class Lift:
     constraint: Constraint | None
     network: Network | None = None
     exact: ExactFacelift | None = None
+    #: For a network: the problem, the grid's times up to the next date, and the ``pressure`` of all later dates.
+    model: Model | None = None
+    times: Sequence[float] = ()
+    pressure: float = 0.0
 
     def search(self, stream: Stream, effort: int) -> FunctionSearch | NetworkSearch:
         if self.exact is not None:
@@ -50,7 +56,7 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     settings, team = shop.settings, shop.team
     everywhere, x = shop.points(name, lift.t, FIRST_POINTS if lift.network is None else 1)
     target = phi = lift.phi(x)
-    figures = {}
+    figures: dict[str, float] = {}
     if lift.constraint is not None:
         search = lift.search(shop.stream(name, "search", own=True), settings.search.effort)
         starts = x
@@ -58,10 +64,9 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
             # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
             starts = x.clamp(lift.network.region.lower, lift.network.region.upper)
             few = starts[: _SCREEN_POINTS * settings.search.effort * (4 if x.shape[1] < 3 else 1)]
-            gain = search(few).value() - lift.phi(few)
-            smallest = max(_SMALLEST_LIFT * shop.size, _SMALLEST_TO_ERROR * float(lift.network.error))
-            if team.mean(lift.network.coordinates.weights(few) * gain.square()) < smallest**2:
-                return Outcome({}, {"lift": 0.0})
+            due, figures["pressure"] = _screen(shop, name, lift, search(few))
+            if not due:
+                return Outcome({}, figures | {"lift": 0.0})
         found = [search(block) for block in team.blocks(starts, search.rows)]
         target = phi + (torch.cat([moves.value() for moves in found]) - lift.phi(starts)).clamp_min(0)
         if lift.network is not None:
@@ -83,6 +88,22 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
     return Outcome(
         {"value": network.truncated(settings.facelift.truncate)}, figures | _violations(shop, name, lift, network)
     )
+
+
+def _screen(shop: Workshop, name: str, lift: Lift, moves: Moves) -> tuple[bool, float]:
+    """Whether the moves of a few points call for a lift, and how much the equation can have added to their gain."""
+    network, model, some = lift.network, lift.model, moves[moves.moved]
+    assert network is not None and model is not None
+    added = 0.0
+    if len(some):
+        ends = model.dynamics.confine(some.x + some.v)
+        state = network.value(some.x), network.value_and_gradient(ends)[1]
+        added = most_gain(model, lift.times, some.x, ends, *state, shop.stream(name, "pressure", own=True))
+    added = shop.team.mean(moves.x.new_tensor([min(added, shop.size)]))
+    gain = moves.value() - network.value(moves.x)
+    seen = shop.team.mean(network.coordinates.weights(moves.x) * gain.square()) ** 0.5
+    smallest = _SMALLEST_LIFT * shop.size
+    return min(seen, lift.pressure + added) >= smallest and seen >= _SMALLEST_TO_ERROR * float(network.error), added
 
 
 def _owed_to_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor]) -> Tensor:
