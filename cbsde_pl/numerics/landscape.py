@@ -32,6 +32,8 @@ class Landscape:
     toll: float
     #: Multiplies δ_C, likewise only when a move is chosen.
     price: float = 1.0
+    #: How far φ may be wrong at points (..., d), beyond its usual error. A move is charged its rise, as with the toll.
+    doubt: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass
@@ -86,9 +88,10 @@ class Moves:
         return self.landscape.function(u.flatten(0, 1)).view(v.shape[:2])
 
     def costs(self, v: Tensor) -> Tensor:
-        """What is charged for moves (..., d) when choosing among them."""
-        land = self.landscape
-        return land.price * land.constraint.support(v) + land.toll * (v.square() @ land.unit**-2).sqrt()
+        """What is charged for moves (n, k, d) when choosing among them."""
+        land, x = self.landscape, self.x[:, None]
+        costs = land.price * land.constraint.support(v) + land.toll * (v.square() @ land.unit**-2).sqrt()
+        return costs if land.doubt is None else costs + (land.doubt(x + v) - land.doubt(x)).clamp_min(0)
 
     def value(self) -> Tensor:
         """φ(x + v) − δ_C(v), a lower bound of the facelift: (n,)."""

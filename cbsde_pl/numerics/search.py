@@ -18,6 +18,8 @@ Tactic = Callable[[Moves], None]
 _FAR = (0.04, 0.15, 0.3, 0.5, 0.75, 1.05, 1.4, 1.9, 2.5, 3.3, 4.5, 6.5, 10, 20, 60, 1e3, 1e5, 1e15)
 _NEAR = (0.2, 0.5, 0.9, 1.5, 2.4, 4.0)
 _LOCAL = (0.03, 0.25, 1.0)
+#: In errors of the last fit, which far from the centre are 10 to 30 times their root mean square.
+_DOUBT_RATE, _MOST_DOUBT = 3.0, 30.0
 
 
 def _grid(distances: tuple[float, ...], effort: int = 1) -> Tensor:
@@ -26,6 +28,13 @@ def _grid(distances: tuple[float, ...], effort: int = 1) -> Tensor:
     shares = torch.arange(1, effort + 1, dtype=torch.float64) / effort
     side = torch.lerp(knots[:-1, None], knots[1:, None], shares).flatten()
     return torch.cat([-side.flip(0), knots[:1], side])
+
+
+def _doubt(network: Network) -> Callable[[Tensor], Tensor]:
+    """A network's error grows as its points thin out: here, with the fall of a normal log density past their median."""
+    frame, error = network.coordinates, float(network.error)
+    usual = frame(network.region.landmarks).square().sum(1).median()
+    return lambda u: error * (_DOUBT_RATE * (frame(u).square().sum(-1) - usual) / 2).clamp(0, _MOST_DOUBT)
 
 
 class _Search:
@@ -159,9 +168,9 @@ class NetworkSearch(_Search):
     def __init__(self, network: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
         region, size, unit = network.region, float(network.size), network.coordinates.unit
         toll = self._TOLL_ERRORS * float(network.error) + self._TOLL_SIZES * size
-        super().__init__(
-            Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll), stream, effort
-        )
+        doubt = _doubt(network) if len(unit) > 1 else None
+        landscape = Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll, doubt=doubt)
+        super().__init__(landscape, stream, effort)
         self.network, self.near = network, _grid(_NEAR, effort)
         normals = unit.new_ones(1, self.dim)
         if isinstance(network, RampNetwork) and self.dim > 1:

@@ -47,10 +47,10 @@ def to_levels(moves: Moves, origin: Tensor, grid: Tensor, zooms: int) -> None:
 
 def to_landmarks(moves: Moves, landmarks: Tensor, heights: Tensor) -> None:
     """Go to the best of ``landmarks`` (m, d), where φ is ``heights`` (m,). It costs one more value of φ a point."""
-    best = []
-    for x in moves.x.split(max(1, 2**18 // landmarks.numel())):
-        v = landmarks - x[:, None]
-        best.append((heights - moves.costs(v)).nan_to_num(nan=-torch.inf).argmax(1))
+    best, rows = [], max(1, 2**18 // landmarks.numel())
+    for start in range(0, len(moves), rows):
+        some = moves[start : start + rows]
+        best.append((heights - some.costs(landmarks - some.x[:, None])).nan_to_num(nan=-torch.inf).argmax(1))
     moves.offer((landmarks[torch.cat(best)] - moves.x)[:, None])
 
 
