@@ -18,6 +18,7 @@ from cbsde_pl import (
     Diffusion,
     ExtrapolationWarning,
     InputError,
+    L1Ball,
     NoFinitePriceError,
     TrainingError,
     load,
@@ -133,6 +134,13 @@ def test_an_exchange_option_on_correlated_assets():
     d1 = math.log(1.1) / sigma + sigma / 2
     assert solution.price == pytest.approx(call(110, 100, sigma, rate=0), rel=1e-3)
     assert solution.result["delta"] == pytest.approx([norm.cdf(d1), -norm.cdf(d1 - sigma)], abs=0.01)
+
+
+@pytest.mark.parametrize("constraint", [Box(-1, 1), L1Ball(2)], ids=["box", "L1 ball"])
+def test_a_limit_that_the_hedge_just_reaches_costs_nothing(constraint):
+    """The slope lies at the limit over long ranges, where any fitting error looks like a lift."""
+    solution = solve(claim("pos(x[0] - x[1])", constraint, x0=[1, 1]), dates=8, substeps=1)
+    assert solution.price == pytest.approx(call(1, 1, 0.3 * math.sqrt(2), rate=0), rel=1e-3)
 
 
 def test_a_basket_digital_under_a_ball_is_a_problem_in_one_dimension():

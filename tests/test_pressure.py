@@ -1,0 +1,54 @@
+"""Telling a lift that the equation calls for from one that a network's error suggests."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import claim
+
+from cbsde_pl import Ball, BlackScholes, Box, DifferentialRates, Diffusion
+from cbsde_pl.numerics.cloud import Cloud
+from cbsde_pl.numerics.pressure import pressure
+from cbsde_pl.numerics.random import Stream
+
+
+def rates(problem, x, u):
+    x, u = (torch.tensor([point], dtype=torch.float64).expand(2000, -1) for point in (x, u))
+    return pressure(problem._model, 0.5, x, u, torch.full_like(x[:, 0], 0.2), torch.zeros_like(x), Stream("pressure"))
+
+
+points = st.lists(st.integers(3, 30).map(lambda n: n / 10), min_size=2, max_size=2)
+
+
+@given(points, points, st.sampled_from([0.05, 0.09]))
+def test_black_scholes_assets_in_a_box_feel_none(x, u, borrow):
+    problem = claim(0, Box(-0.3, 0.8), x0=[1, 1], driver=DifferentialRates(0.05, borrow))
+    assert rates(problem, x, u).abs().max() < 1e-6
+
+
+def test_a_coupon_presses_by_its_rise_over_the_move():
+    problem = claim(0, driver=DifferentialRates(0.05, running="4*clip(x - 0.8, 0, 0.2)"))
+    assert rates(problem, [0.7], [0.9]).numpy() == pytest.approx(0.4, abs=1e-6)
+    assert rates(problem, [0.9], [0.7]).numpy() == pytest.approx(-0.4, abs=1e-6)
+
+
+@pytest.mark.parametrize("growth", [0.4, -0.4])
+def test_a_drift_presses_as_it_stretches_the_move(growth):
+    problem = claim(0, dynamics=Diffusion(lambda t, x: growth * x, 0.3), driver=None)
+    assert rates(problem, [1.0], [1.2]).numpy() == pytest.approx(growth * 0.5 * 0.2, abs=1e-6)
+
+
+def test_noise_that_turns_the_move_presses_on_a_ball():
+    # Itô's formula for |v|, with v = (0.2, 0.2) and dvᵢ = 0.3·vᵢ·dBᵢ.
+    problem = claim(0, Ball(1), x0=[1, 1], dynamics=BlackScholes(0.0, 0.3), driver=None)
+    assert rates(problem, [1.0, 1.0], [1.2, 1.2]).mean() == pytest.approx(0.09 / 4 * 0.2 * 2**0.5, rel=0.15)
+
+
+def test_every_corner_that_a_search_can_reach_holds_training_points():
+    stream = Stream("corners")
+    cloud = Cloud(claim(0, x0=[1] * 3)._model, 1.0, stream)
+    s = cloud.coordinates(0.5)(cloud.buffered(0.5, cloud.sample(0.5, 8192, stream), stream))
+    outer = s[(s.abs() > 2.8).all(1)]
+    counts = (outer > 0).unique(dim=0, return_counts=True)[1]
+    assert len(counts) == 8
+    assert counts.min() >= 10
