@@ -120,10 +120,14 @@ def test_other_scales_and_dynamics_against_finite_differences(name):
     assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=1e-3)
 
 
-def test_a_coupon_seven_deviations_away_is_found():
-    problem = claim(
-        0, Box(-1, 1), dynamics=BlackScholes(0.05, 0.1), driver=DifferentialRates(0.05, running="5*(x > 2)")
-    )
+@pytest.mark.parametrize(
+    ("running", "limit", "rate", "sigma", "maturity"),
+    [("5*(x > 2)", 1, 0.05, 0.1, 1), ("x > 1.7", 0.5, 0.05, 0.2, 1), ("0.5*(x > 1.5)", 0.5, 0.1, 0.05, 4)],
+    ids=["seven deviations away", "at the edge of the cloud", "where only the drift leads"],
+)
+def test_a_distant_coupon_is_found(running, limit, rate, sigma, maturity):
+    driver = DifferentialRates(rate, running=running)
+    problem = claim(0, Box(-limit, limit), dynamics=BlackScholes(rate, sigma), driver=driver, maturity=maturity)
     assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=5e-3)
 
 

@@ -1,7 +1,7 @@
 """The facelift of a function that is known exactly, such as the payoff: it can be searched far."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ Function = Callable[[Tensor], Tensor]
 
 #: How close to a bound of the state space the three searches for unbounded gains go, as shares of the way.
 _MARGINS = (1e-3, 1e-6, 1e-9)
+#: In deviations of X_T. At t = 0 the points reach to about 3, and a smoothed cliff's top lies up to 1 beyond the cliff.
+_FAR_OUT = 2.0
 
 
 def spread_of(values: Tensor, weights: Tensor) -> float:
@@ -129,18 +131,15 @@ class ExactFacelift:
                 if _grows(near, middle, far, 1e-3 * self.landscape.size):
                     raise _no_price(name, int(axis), rises=sign > 0)
 
-    def scout(self, stream: Stream) -> tuple[Tensor, Tensor, float]:
-        """Starts and ends (m, d) of best moves that end far outside the sample, and the facelift's scale."""
+    def scout(self, frames: Sequence[Coordinates], stream: Stream) -> tuple[Tensor, Tensor, float]:
+        """Starts and ends (m, d) of best moves that lead far out in any of ``frames``, and the facelift's scale."""
         x = self.sample[:1024:KINDS]
         moves = self.search(stream).rough(x)
         end = x + moves.v
         distance = self.coordinates(end).abs().amax(1)
         linear = self.coordinates.linear(end).abs().amax(1)
-        far = (
-            (self.coordinates(end).abs() > self.coordinates(x).abs().clamp_min(3.5)).any(1)
-            & (distance < 60)
-            & (linear < 500)
-        )
+        outward = torch.cat([frame(end).abs() > frame(x).abs().clamp_min(_FAR_OUT) for frame in frames], dim=1)
+        far = outward.any(1) & (distance < 60) & (linear < 500)
         return x[far], end[far], spread_of(moves.value(), self.coordinates.weights(x))
 
 

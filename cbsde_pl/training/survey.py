@@ -48,13 +48,15 @@ def survey(model: Model, settings: Settings, device: torch.device) -> Survey:
     if model.constraint is not None:
         terminal = ExactFacelift.of_payoff(model, coordinates, x)
         terminal.require_finite("the payoff", stream)
-        searches, bounds = [terminal], cloud.bounds
+        searches, bounds = [(terminal, [coordinates])], cloud.bounds
         # A driver need not be defined, or finite, at the far points that are tried here.
         with contextlib.suppress(NotFiniteError):
             if running(far_points(coordinates, *bounds)).std() > 0:
                 whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
-                searches += [whole] if _is_finite(model, whole, stream) else []
-        starts, ends, sizes = zip(*(search.scout(stream) for search in searches), strict=True)
+                if _is_finite(model, whole, stream):
+                    # A running payoff's cliff stays where it is while the cloud drifts.
+                    searches.append((whole, [coordinates, cloud.coordinates(0.0)]))
+        starts, ends, sizes = zip(*(search.scout(frames, stream) for search, frames in searches), strict=True)
         if sum(map(len, starts)) >= 4:
             cloud.excursions = (torch.cat(starts), torch.cat(ends))
         size = max(size, *sizes)
