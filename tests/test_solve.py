@@ -128,7 +128,7 @@ def test_other_scales_and_dynamics_against_finite_differences(name):
 def test_a_distant_coupon_is_found(running, limit, rate, sigma, maturity):
     driver = DifferentialRates(rate, running=running)
     problem = claim(0, Box(-limit, limit), dynamics=BlackScholes(rate, sigma), driver=driver, maturity=maturity)
-    assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=5e-3)
+    assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=3e-3)
 
 
 def test_an_exchange_option_on_correlated_assets():

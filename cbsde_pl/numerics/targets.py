@@ -9,8 +9,11 @@ from torch import Tensor
 
 from cbsde_pl.numerics.networks import Network
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.transitions import GAUSS_NODES, Branches, advance, euler_pieces
+from cbsde_pl.numerics.transitions import Branches, advance, euler_pieces
 from cbsde_pl.problem.problem import Model
+
+#: Nodes and weights on [0, 1] of Gauss's rule in √s, since a kink or a jump spreads as the root of time.
+_ROOT_RULE = [(((6 + sign * 6**0.5) / 10) ** 2, 0.5 + sign * 6**0.5 / 18) for sign in (-1, 1)]
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,9 @@ class Step:
                 times = len(points) // n
                 return driver.running_part(s, points, frozen[0].repeat(times), frozen[1].repeat(times, 1))
 
-            for node in GAUSS_NODES:
+            for node, weight in _ROOT_RULE:
                 s = t + node * h
-                known += h / 2 * branches.mean(lambda u, s=s: running(s, u), t, node * h, min(pieces, 2))  # type: ignore[misc]
+                known += weight * h * branches.mean(lambda u, s=s: running(s, u), t, node * h, min(pieces, 2))  # type: ignore[misc]
             opening, closing = running(t, x), closing - running(t + h, moved)
         closing = closing.view(copies, n).mean(0)
         return known + h / 2 * (closing - opening), known + h * closing
