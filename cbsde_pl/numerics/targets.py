@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from scipy.special import roots_sh_jacobi
 from torch import Tensor
 
 from cbsde_pl.numerics.networks import Network
@@ -12,8 +13,9 @@ from cbsde_pl.numerics.random import Stream
 from cbsde_pl.numerics.transitions import Branches, advance, euler_pieces
 from cbsde_pl.problem.problem import Model
 
-#: Nodes and weights on [0, 1] of Gauss's rule in √s, since a kink or a jump spreads as the root of time.
-_ROOT_RULE = [(((6 + sign * 6**0.5) / 10) ** 2, 0.5 + sign * 6**0.5 / 18) for sign in (-1, 1)]
+#: Gauss's rule on [0, 1] in the root of time, which is how a kink or a jump spreads.
+_ROOTS, _WEIGHTS = roots_sh_jacobi(3, 2, 2)
+_ROOT_RULE = [(float(root**2), float(2 * weight)) for root, weight in zip(_ROOTS, _WEIGHTS, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,7 @@ class Step:
         model, driver, t, h = self.model, self.model.driver, self.t, self.h
         n, dim = x.shape
         pieces = euler_pieces(model, t, x, h, stream)
-        branches = Branches(model, x, pairs, stream, centred=pieces == 1)
-        known = branches.mean(self.value, t, h, pieces)
+        known = Branches(model, x, pairs, stream, centred=pieces == 1).mean(self.value, t, h, pieces)
 
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
         db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
@@ -55,6 +56,8 @@ class Step:
                 times = len(points) // n
                 return driver.running_part(s, points, frozen[0].repeat(times), frozen[1].repeat(times, 1))
 
+            # The centred rule weighs short moves heavily, so beside a jump its noise has no bound.
+            branches = Branches(model, x, pairs, stream, centred=False)
             for node, weight in _ROOT_RULE:
                 s = t + node * h
                 known += weight * h * branches.mean(lambda u, s=s: running(s, u), t, node * h, min(pieces, 2))  # type: ignore[misc]
