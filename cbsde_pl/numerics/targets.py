@@ -40,7 +40,9 @@ class Step:
         model, driver, t, h = self.model, self.model.driver, self.t, self.h
         n, dim = x.shape
         pieces = euler_pieces(model, t, x, h, stream)
-        known = Branches(model, x, pairs, stream, centred=pieces == 1).mean(self.value, t, h, pieces)
+        # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
+        centred = pieces == 1 and (self.exact is None or dim > 3)
+        known = Branches(model, x, pairs, stream, centred).mean(self.value, t, h, pieces)
 
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
         db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
@@ -56,7 +58,6 @@ class Step:
                 times = len(points) // n
                 return driver.running_part(s, points, frozen[0].repeat(times), frozen[1].repeat(times, 1))
 
-            # The centred rule weighs short moves heavily, so beside a jump its noise has no bound.
             branches = Branches(model, x, pairs, stream, centred=False)
             for node, weight in _ROOT_RULE:
                 s = t + node * h
