@@ -61,6 +61,7 @@ def test_truncation_caps_the_value():
 
 def test_the_lipschitz_refit_bounds_the_slope():
     settings = TINY | {"facelift.lipschitz": 0.7, "dbdp.iterations": 1000, "optim.learning_rate": 3e-3}
+    settings["sampling.points"] = 4096  # the penalty holds only at the points, so they must outnumber the ramps by far
     solution = solve(claim("clip(x, 0, 2)", Box(-2, 2)), dates=1, settings=settings)
     assert solution.delta(0, torch.linspace(0.7, 1.6, 50)).max() < 0.75
 
