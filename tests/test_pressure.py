@@ -7,9 +7,14 @@ from hypothesis import strategies as st
 from support import claim
 
 from cbsde_pl import Ball, BlackScholes, Box, DifferentialRates, Diffusion
+from cbsde_pl.config.schema import make_settings
 from cbsde_pl.numerics.cloud import Cloud
+from cbsde_pl.numerics.landscape import Moves
+from cbsde_pl.numerics.networks import RampNetwork
 from cbsde_pl.numerics.pressure import pressure
 from cbsde_pl.numerics.random import Stream
+from cbsde_pl.numerics.search import NetworkSearch
+from cbsde_pl.training.survey import survey
 
 
 def rates(problem, x, u):
@@ -42,6 +47,24 @@ def test_noise_that_turns_the_move_presses_on_a_ball():
     # Itô's formula for |v|, with v = (0.2, 0.2) and dvᵢ = 0.3·vᵢ·dBᵢ.
     problem = claim(0, Ball(1), x0=[1, 1], dynamics=BlackScholes(0.0, 0.3), driver=None)
     assert rates(problem, [1.0, 1.0], [1.2, 1.2]).mean() == pytest.approx(0.09 / 4 * 0.2 * 2**0.5, rel=0.15)
+
+
+def test_a_far_gain_is_doubted_except_along_the_way_to_a_cliff():
+    problem, stream = claim(0, x0=[1, 1], driver=DifferentialRates(0.05, running="5*(x[0] > 2.5)")), Stream("doubt")
+    cloud = survey(problem._model, make_settings({}), torch.device("cpu")).cloud
+    assert cloud.normal_axes().tolist() == [False, True]
+    frame, x = cloud.coordinates(1.0), cloud.sample(1.0, 4096, stream)
+    network = RampNetwork(frame, 4, 4)
+    network.region.cover(x, frame(x))
+    network.error.fill_(0.01)
+    start = frame.origin[None]
+    far = frame.decode(3.5 * torch.eye(2).double()) - start
+    plain, doubting = (
+        Moves.start(NetworkSearch(network, problem.constraint, stream, 1, axes).landscape, start).costs(far[None])[0]
+        for axes in (None, cloud.normal_axes())
+    )
+    assert doubting[0] == plain[0]
+    assert doubting[1] > plain[1] + 0.1
 
 
 def test_every_corner_that_a_search_can_reach_holds_training_points():

@@ -115,6 +115,13 @@ class Cloud:
             own, extra = own @ self.factor.T, extra * separate**0.5
         return self.warp.decode(mean + (self._at(self.variance, t) + extra**2).sqrt() * own)
 
+    def normal_axes(self) -> Tensor:
+        """Whether the points thin out along each axis as a normal law does, with no excursion along it: (d,)."""
+        if self.excursions is None:
+            return torch.ones_like(self.scale, dtype=torch.bool)
+        start, end = map(self.coordinates(self.model.maturity), self.excursions)
+        return ((end - start).abs() < 0.1).all(0)
+
     def _along_excursions(self, t: float, count: int, stream: Stream) -> Tensor:
         assert self.excursions is not None
         coordinates = self.coordinates(t)

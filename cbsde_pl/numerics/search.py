@@ -30,11 +30,12 @@ def _grid(distances: tuple[float, ...], effort: int = 1) -> Tensor:
     return torch.cat([-side.flip(0), knots[:1], side])
 
 
-def _doubt(network: Network) -> Callable[[Tensor], Tensor]:
+def _doubt(network: Network, axes: Tensor) -> Callable[[Tensor], Tensor]:
     """A network's error grows as its points thin out: here, with the fall of a normal log density past their median."""
     frame, error = network.coordinates, float(network.error)
-    usual = frame(network.region.landmarks).square().sum(1).median()
-    return lambda u: error * (_DOUBT_RATE * (frame(u).square().sum(-1) - usual) / 2).clamp(0, _MOST_DOUBT)
+    counted = axes.to(frame.scale)
+    usual = (frame(network.region.landmarks).square() @ counted).median()
+    return lambda u: error * (_DOUBT_RATE * (frame(u).square() @ counted - usual) / 2).clamp(0, _MOST_DOUBT)
 
 
 class _Search:
@@ -157,7 +158,10 @@ class FunctionSearch(_Search):
 
 
 class NetworkSearch(_Search):
-    """Searches where a network was trained, with few values and with gradients: it is costly but smooth."""
+    """Searches where a network was trained, with few values and with gradients: it is costly but smooth.
+
+    ``doubted`` (d,) marks the axes along which its points thin out, so that a gain far out may be an error.
+    """
 
     # What one date's search leaves, the next date's finds.
     negligible = 5e-5
@@ -165,10 +169,12 @@ class NetworkSearch(_Search):
     _TOLL_ERRORS, _TOLL_SIZES = 1.5, 3e-4
     _PILOT = 256
 
-    def __init__(self, network: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
+    def __init__(
+        self, network: Network, constraint: Constraint, stream: Stream, effort: int, doubted: Tensor | None = None
+    ) -> None:
         region, size, unit = network.region, float(network.size), network.coordinates.unit
         toll = self._TOLL_ERRORS * float(network.error) + self._TOLL_SIZES * size
-        doubt = _doubt(network) if len(unit) > 1 else None
+        doubt = _doubt(network, doubted) if doubted is not None and len(unit) > 1 else None
         landscape = Landscape(network.value, constraint, region.lower, region.upper, unit, size, toll, doubt=doubt)
         super().__init__(landscape, stream, effort)
         self.network, self.near = network, _grid(_NEAR, effort)

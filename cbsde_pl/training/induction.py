@@ -73,7 +73,8 @@ class Induction:
                 work = functools.partial(lipschitz_refit, shop, name, t, y)
                 y = shop.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
             times, pressure = self.grid.times[index : next_date + 1], self._total("pressure")
-            lift = Lift(t, y.value, self.model.constraint, y, model=self.model, times=times, pressure=pressure)
+            model, doubted = self.model, self.survey.cloud.normal_axes()
+            lift = Lift(t, y.value, model.constraint, y, model=model, times=times, pressure=pressure, doubted=doubted)
             self.after[index] = self._lift(index, lift).networks.get("value", y)
             self._judge_edges(_EDGE_ERROR)
         self._draw(index)

@@ -39,16 +39,18 @@ class Lift:
     constraint: Constraint | None
     network: Network | None = None
     exact: ExactFacelift | None = None
-    #: For a network: the problem, the grid's times up to the next date, and the ``pressure`` of all later dates.
+    #: For a network: the problem, the grid's times up to the next date, the ``pressure`` of all later dates,
+    #: and the axes (d,) along which the search doubts it.
     model: Model | None = None
     times: Sequence[float] = ()
     pressure: float = 0.0
+    doubted: Tensor | None = None
 
     def search(self, stream: Stream, effort: int) -> FunctionSearch | NetworkSearch:
         if self.exact is not None:
             return self.exact.search(stream, effort)
         assert self.network is not None and self.constraint is not None
-        return NetworkSearch(self.network, self.constraint, stream, effort)
+        return NetworkSearch(self.network, self.constraint, stream, effort, self.doubted)
 
 
 def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
