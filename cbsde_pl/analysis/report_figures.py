@@ -80,7 +80,7 @@ def binding(line: Slice) -> Figure:
         axis.contourf(
             times, line.along, bound.T.double(), levels=[0.5, 1.5], colors=[ORANGE], alpha=0.55, hatches=["//"]
         )
-    title = "Orange: the holdings are at a limit" if bound.any() else "The holdings reach no limit on this slice"
+    title = "Hatched: the holdings are at a limit" if bound.any() else "The holdings reach no limit on this slice"
     axis.set(title=title, xlabel="t", ylabel=line.label)
     axis.grid(False)
     return figure
