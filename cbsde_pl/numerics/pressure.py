@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.transitions import GAUSS_NODES
+from cbsde_pl.numerics.transitions import GAUSS_NODES, advance
 from cbsde_pl.problem.problem import Model
 
 #: Pairs that are tried between two dates, and the fewest at any one time.
@@ -30,14 +30,14 @@ def most_gain(
 
     ``y`` (n,) is the value at x, and ``delta`` (n, d) the hedge at u.
     """
-    dynamics, drift, total = model.dynamics, model.driver.pricing_drift, 0.0
+    total = 0.0
     count = max(_FEWEST_PAIRS, _PAIRS // (len(times) - 1) // len(GAUSS_NODES))
     for (start, end), node in itertools.product(itertools.pairwise(times), GAUSS_NODES):
         t, rows = start + node * (end - start), stream.integers(len(x), count)
         # The pairs diffuse first, and so find the narrow features that the value has smoothed over.
         h = t - times[0]
         db = stream.normal(count, model.dim) * math.sqrt(h)
-        pair = [dynamics.step(times[0], point, h, db, drift(times[0], point)) for point in (x[rows], u[rows])]
+        pair = [advance(model, times[0], point, h, db, stream, 1) for point in (x[rows], u[rows])]
         rates = pressure(model, t, pair[0], pair[1], y[rows], delta[rows], stream)
         total += max(float(rates.max()), 0.0) * (end - start) / len(GAUSS_NODES)
     return total

@@ -94,15 +94,15 @@ def guided(shop: Workshop, name: str, lift: Lift) -> Outcome:
 
 def _screen(shop: Workshop, name: str, lift: Lift, moves: Moves) -> tuple[bool, float]:
     """Whether the moves of a few points call for a lift, and how much the equation can have added to their gain."""
-    network, model, some = lift.network, lift.model, moves[moves.moved]
+    network, model, moved = lift.network, lift.model, moves.moved
     assert network is not None and model is not None
-    added = 0.0
+    phi, some, added = network.value(moves.x), moves[moved], 0.0
     if len(some):
         ends = model.dynamics.confine(some.x + some.v)
-        state = network.value(some.x), network.value_and_gradient(ends)[1]
+        state = phi[moved], network.value_and_gradient(ends)[1]
         added = most_gain(model, lift.times, some.x, ends, *state, shop.stream(name, "pressure", own=True))
     added = shop.team.mean(moves.x.new_tensor([min(added, shop.size)]))
-    gain = moves.value() - network.value(moves.x)
+    gain = moves.value() - phi
     seen = shop.team.mean(network.coordinates.weights(moves.x) * gain.square()) ** 0.5
     smallest = _SMALLEST_LIFT * shop.size
     return min(seen, lift.pressure + added) >= smallest and seen >= _SMALLEST_TO_ERROR * float(network.error), added
