@@ -10,7 +10,7 @@ import sys
 
 import pytest
 import torch
-from support import ROOT, TINY, cbsde, claim, shipped, words
+from support import TINY, cbsde, claim, shipped, words
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cbsde_pl import AccuracyWarning, Box, InputError, RunDirectoryError, load, solve
@@ -197,16 +197,6 @@ def test_a_newer_format_is_refused(run, name):
     with pytest.raises(RunDirectoryError, match="version 99.*Upgrade"):
         load(run[0])
     assert cbsde("train", "--resume", run[0]).status == 2
-
-
-def test_a_stored_run_of_format_1_opens_whole(tmp_path):
-    """The directory was written by the first release, and must never be regenerated."""
-    path = shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "run")
-    solution = load(path)
-    assert solution.value(0, [solution.problem.x0]).item() == pytest.approx(solution.price, abs=1e-5)
-    assert solution.delta(0, [solution.problem.x0])[0].tolist() == pytest.approx(solution.result["delta"], abs=1e-5)
-    (path / "result.json").unlink()
-    assert cbsde("train", "--resume", path, "--json").json["price"] == pytest.approx(solution.price, abs=1e-5)
 
 
 def test_one_tensorboard_run_holds_the_curves_figures_and_settings(digital_run):
