@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint benchmark
+.PHONY: install run test test-slow test-all lint benchmark
 
 install: .venv/installed
 
@@ -14,7 +14,12 @@ run: install
 	$(BIN)/python scripts/train_backward.py ladder_1d
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -14,16 +14,20 @@ from cbsde_pl.errors import (
 )
 
 if TYPE_CHECKING:
-    from cbsde_pl.api.lifting import facelift
+    from cbsde_pl.api.facelifting import facelift
+    from cbsde_pl.api.loading import load
+    from cbsde_pl.api.referencing import reference
+    from cbsde_pl.api.solution import Solution
     from cbsde_pl.api.solving import solve
-    from cbsde_pl.problem.constraints import Ball, Box, L1Ball
-    from cbsde_pl.problem.drivers import DifferentialRates, Penalised
-    from cbsde_pl.problem.dynamics import BlackScholes, Diffusion
+    from cbsde_pl.problem.constraints.balls import Ball, L1Ball
+    from cbsde_pl.problem.constraints.box import Box
+    from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+    from cbsde_pl.problem.drivers.penalised import Penalised
+    from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
+    from cbsde_pl.problem.dynamics.diffusion import Diffusion
     from cbsde_pl.problem.problem import Problem
-    from cbsde_pl.solution.loading import load
-    from cbsde_pl.solution.solution import Solution
-    from cbsde_pl.training.dbdp import DBDPStepModule
-    from cbsde_pl.training.facelift import FaceliftModule
+    from cbsde_pl.training.modules.dbdp import DBDPStepModule
+    from cbsde_pl.training.modules.facelift import FaceliftModule
 
 __version__ = "0.1.0"
 
@@ -48,21 +52,26 @@ __all__ = [
     "TrainingError",
     "facelift",
     "load",
+    "reference",
     "solve",
 ]
 
 # Imported on first use, so that `cbsde --help` does not wait for torch.
 _HOMES = {
-    "api.lifting": ("facelift",),
+    "api.facelifting": ("facelift",),
+    "api.loading": ("load",),
+    "api.referencing": ("reference",),
+    "api.solution": ("Solution",),
     "api.solving": ("solve",),
-    "problem.constraints": ("Ball", "Box", "L1Ball"),
-    "problem.drivers": ("DifferentialRates", "Penalised"),
-    "problem.dynamics": ("BlackScholes", "Diffusion"),
+    "problem.constraints.balls": ("Ball", "L1Ball"),
+    "problem.constraints.box": ("Box",),
+    "problem.drivers.differential_rates": ("DifferentialRates",),
+    "problem.drivers.penalised": ("Penalised",),
+    "problem.dynamics.black_scholes": ("BlackScholes",),
+    "problem.dynamics.diffusion": ("Diffusion",),
     "problem.problem": ("Problem",),
-    "solution.loading": ("load",),
-    "solution.solution": ("Solution",),
-    "training.dbdp": ("DBDPStepModule",),
-    "training.facelift": ("FaceliftModule",),
+    "training.modules.dbdp": ("DBDPStepModule",),
+    "training.modules.facelift": ("FaceliftModule",),
 }
 
 

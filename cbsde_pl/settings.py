@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from cbsde_pl.limits import MAX_STEPS
+from cbsde_pl.input_limits import MAX_STEPS
 
 
 def setting(default: Any, text: str, **rules: Any) -> Any:
@@ -93,7 +93,7 @@ class TrainerSettings:
     precision: str = setting(
         "32-true", "Precision of the networks.", choices=("32-true", "64-true", "bf16-mixed", "16-mixed")
     )
-    threads: int | None = setting(None, "CPU threads of each process.", min=1, max=1024)
+    threads: int | None = setting(None, "CPU threads of each process: one, unless this is set.", min=1, max=1024)
     checkpoint_seconds: float = setting(30.0, "Time between checkpoints within a stage.", min=0)
 
 

@@ -25,19 +25,19 @@ from unittest import mock
 import pytorch_lightning as pl
 import torch
 
-from cbsde_pl import solve
+from cbsde_pl import Problem, solve
 from cbsde_pl.api import solving
 from cbsde_pl.cli.main import keep_memory
 from cbsde_pl.cli.printing import show_table
-from cbsde_pl.config.loading import Config
 from cbsde_pl.config.schema import make_settings
-from cbsde_pl.numerics.networks import Network
-from cbsde_pl.numerics.search import FunctionSearch, NetworkSearch
-from cbsde_pl.numerics.soap import Soap
-from cbsde_pl.numerics.targets import Step
-from cbsde_pl.training.module import StageModule
+from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.soap import Soap
+from cbsde_pl.scheme.targets import Step
+from cbsde_pl.search.function_search import FunctionSearch
+from cbsde_pl.search.network_search import NetworkSearch
+from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.modules.base import StageModule
 from cbsde_pl.training.monitor import Monitor
-from cbsde_pl.training.stages import Workshop
 
 Row = dict[str, Any]
 
@@ -138,16 +138,34 @@ class Benchmark:
                 "gradient steps": own,
                 "search": [(FunctionSearch, "__call__"), (NetworkSearch, "__call__")],
                 "simulation": [(Step, "known_part")],
-                "least squares": [(Workshop, "polish")],
+                "least squares": [(TrainingContext, "refit_output")],
                 "check": [(solving, "_conclude")],
-                "serial": [(solving, "survey"), (Workshop, "points"), (Network, "successor")],
+                "serial": [(solving, "discretise"), (TrainingContext, "points"), (Network, "successor")],
             }
             with clock.watching(parts):
                 began = time.monotonic()
-                solve(Config.read(name).problem()[0], progress=False)
+                solve(Problem.from_config(name), progress=False)
                 total = time.monotonic() - began
             shares = {part: clock.seconds[part] / total for part in parts}
             yield {"case": name, **{k: round(v, 3) for k, v in (shares | {"other": 1 - sum(shares.values())}).items()}}
+
+    def busy(self) -> Iterator[Row]:
+        """Alone and beside one busy process, from the command line and from Python."""
+        case = ("ladder_4d", "time.dates=5")
+        code = f"from cbsde_pl import *; solve(Problem.from_config(*{case}))"
+        for route, arguments in (("command", ["-m", "cbsde_pl", "train", *case]), ("Python", ["-c", code])):
+            alone = _seconds(arguments)
+            with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+                try:
+                    beside = _seconds(arguments)
+                finally:
+                    other.kill()
+            yield {
+                "route": route,
+                "alone": round(alone, 1),
+                "beside": round(beside, 1),
+                "ratio": round(beside / alone, 2),
+            }
 
     def paper(self) -> Iterator[Row]:
         """The paper preset's time at its full budget, extrapolated from its measured cost per iteration."""
@@ -161,7 +179,7 @@ class Benchmark:
 
             settings = {"preset": "paper", "facelift.iterations": 120, "dbdp.iterations": 120, "facelift.rounds": 0}
             with mock.patch.object(Monitor, "trained", mark):
-                solve(Config.read(name).problem()[0], 1, settings=settings | {"check.enabled": False}, progress=False)
+                solve(Problem.from_config(name), 1, settings=settings | {"check.enabled": False}, progress=False)
             # Steps 10 to 110 hold one validation, as every hundred do.
             lift, step = ((marks[s][110] - marks[s][10]) / 100 for s in ("facelift_00000_round0", "dbdp_00000"))
             seconds = (
@@ -187,7 +205,7 @@ class Benchmark:
         for (dim, column), seed in itertools.product(((1, 2), (10, 0)), self.options.seeds):
             borrow, exact = 0.05 + 0.02 * column, LADDER["inf"][column][0]
             changes = ["problem.constraint=none", f"{_BORROW}={borrow}"]
-            problem = Config.read(f"ladder_{dim}d").overridden(changes).problem()[0]
+            problem = Problem.from_config(f"ladder_{dim}d", *changes)
             ours = solve(problem, seed=seed, progress=False).result
             began = time.monotonic()
             theirs = peer_price(problem, seed)
@@ -199,6 +217,13 @@ class Benchmark:
                 "peer error": theirs - exact,
                 "peer seconds": round(time.monotonic() - began, 1),
             }
+
+
+def _seconds(arguments: list[str]) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.monotonic()
+        subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, check=True)
+        return time.monotonic() - began
 
 
 class Clock:
@@ -232,7 +257,7 @@ class Clock:
 
 
 def main() -> None:
-    sections = ("accuracy", "dimension", "dates", "shares", "paper", "peer")
+    sections = ("accuracy", "dimension", "dates", "shares", "busy", "paper", "peer")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

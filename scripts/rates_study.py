@@ -22,7 +22,7 @@ def digital(logs: Tensor, level: float, left: float) -> Tensor:
     return math.exp(-RATE * left) * (1 - torch.special.ndtr(score).prod(1))
 
 
-def borrowed(logs: Tensor, left: float) -> Tensor:
+def solver_state(logs: Tensor, left: float) -> Tensor:
     """w is the price of m·g'(m) − g(m), where m is the best asset: two digitals."""
     return LOW * digital(logs, LOW, left) - 2 * HIGH * digital(logs, HIGH, left)
 
@@ -33,15 +33,15 @@ def main() -> None:
     levels = [LOW + 0.05 * (k + 0.5) for k in range(6000)]
     middle = 0.05 * sum((1 if m < HIGH else -1) * float(digital(start, m, MATURITY)) for m in levels)
     logs, (gathered, lower, upper) = start.float().repeat(PATHS, 1), torch.zeros(3, PATHS)
-    sign = borrowed(logs, MATURITY).sign()
+    sign = solver_state(logs, MATURITY).sign()
     for step in range(STEPS):
         t, move = (step + 0.5) * h, h if step else h / 2
         logs += (RATE - SIGMA**2 / 2) * move + SIGMA * math.sqrt(move) * torch.randn(PATHS, DIM, generator=generator)
         gathered += HALF_GAP * sign * move
-        w = borrowed(logs + gathered[:, None], MATURITY - t)
+        w = solver_state(logs + gathered[:, None], MATURITY - t)
         sign = w.sign()
         lower += (-RATE * t - gathered).exp() * HALF_GAP * w.abs() * h
-        best = [math.exp(-c) * borrowed(logs + c, MATURITY - t).abs() for c in (-HALF_GAP * t, 0.0, HALF_GAP * t)]
+        best = [math.exp(-c) * solver_state(logs + c, MATURITY - t).abs() for c in (-HALF_GAP * t, 0.0, HALF_GAP * t)]
         upper += math.exp(-RATE * t) * HALF_GAP * torch.stack(best).amax(0) * h
     for name, gain in (("lower", lower), ("upper", upper)):
         print(f"{name} bound {middle + gain.mean():.3f} ± {gain.std() / math.sqrt(PATHS):.3f}")

@@ -1,6 +1,7 @@
 """Problems, closed forms and ways to run the command line, shared by the tests."""
 
 import contextlib
+import csv
 import io
 import json
 import math
@@ -14,7 +15,6 @@ from scipy.stats import norm
 
 from cbsde_pl import BlackScholes, Box, DifferentialRates, Problem
 from cbsde_pl.cli.main import main
-from cbsde_pl.config.loading import Config
 
 ROOT = Path(__file__).parent.parent
 SCRIPT = str(ROOT / "scripts" / "train_backward.py")
@@ -27,7 +27,7 @@ def words(settings):
 
 
 def shipped(name, *overrides):
-    return Config.read(name).overridden(overrides).problem()[0]
+    return Problem.from_config(name, *overrides)
 
 
 def claim(payoff="clip(x - 1, 0, 0.2)", constraint=Box(-0.5, 0.5), **changes):  # noqa: B008
@@ -87,3 +87,7 @@ def wait_for(process, folder, pattern):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))

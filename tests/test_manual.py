@@ -3,12 +3,16 @@
 import ast
 import re
 import shlex
+import tomllib
 
+import nbformat
 import pytest
+from jupyter_client import KernelManager
+from nbclient import NotebookClient
 from support import ROOT, cbsde
 
 from cbsde_pl.cli.arguments import parse
-from cbsde_pl.problem.formula_functions import FUNCTIONS
+from cbsde_pl.formulas.whitelist import FUNCTIONS
 from cbsde_pl.settings import fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN = ("README.md", "problem.md", "commands.md")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,12 +46,46 @@ def test_every_key_and_function_is_documented():
     assert [name for name in FUNCTIONS if f"`{name}" not in formulas] == []
 
 
-def test_imports_point_down():
-    layers = ["cli", "api", "config", "analysis", "training", "solution", "numerics", "problem"]
-    for rank, layer in enumerate(layers):
-        forbidden = [f"cbsde_pl.{upper}" for upper in layers[:rank]]
-        forbidden += ["pytorch_lightning", "lightning_fabric"] * (rank > layers.index("training"))
-        for file in (ROOT / "cbsde_pl" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    assert not (getattr(node, "module", None) or node.names[0].name).startswith(tuple(forbidden)), file
+def source_nodes():
+    for file in (ROOT / "cbsde_pl").glob("*/**/*.py"):
+        layer = file.relative_to(ROOT / "cbsde_pl").parts[0]
+        yield from ((layer, file, node) for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+
+
+def test_imports_point_down_the_table_of_layers():
+    table = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    layers = re.findall(r"^\| `(\w+)/`", table, re.MULTILINE)
+    for layer, file, node in source_nodes():
+        forbidden = [f"cbsde_pl.{upper}" for upper in layers[: layers.index(layer)]]
+        forbidden += ["pytorch_lightning", "lightning_fabric"] * (layers.index(layer) > layers.index("training"))
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not (getattr(node, "module", None) or node.names[0].name).startswith(tuple(forbidden)), file
+
+
+def test_no_layer_uses_the_private_attributes_of_another():
+    defined, used = {}, []
+    for layer, file, node in source_nodes():
+        assert not isinstance(node, ast.Assert), file
+        name = getattr(node, "attr", None) or getattr(node, "id", None) or getattr(node, "name", None) or ""
+        if re.match("_[a-z]", name):
+            foreign = isinstance(node, ast.Attribute) and getattr(node.value, "id", None) not in ("self", "cls")
+            used.append((layer, name)) if foreign else defined.setdefault(name, set()).add(layer)
+    assert ("problem", "_model") in used
+    assert [(layer, name) for layer, name in used if layer not in defined.get(name, {layer})] == []
+
+
+def test_the_package_lists_every_folder():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(file.parent.relative_to(ROOT).parts) for file in (ROOT / "cbsde_pl").rglob("*.py")}
+    assert set(listed) == found | {"cbsde_pl.conf"}
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_a_summary_and_a_figure(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
+    kernel = KernelManager(transport="ipc", ip=str(tmp_path / "k"))
+    NotebookClient(notebook, kernel, resources={"metadata": {"path": tmp_path}}).execute(cleanup_kc=True)
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("75.2" in data.get("text/html", "") for data in shown)
+    assert any("image/png" in data for data in shown)
+    assert (tmp_path / "digital.html").exists()

@@ -1,1 +1,1 @@
-"""What is done with a solution: check, backtest, evaluation, report, finite differences."""
+"""What is computed from a finished run, or beside it: the check, the backtest and finite differences."""

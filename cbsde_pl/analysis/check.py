@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import NotFiniteError
-from cbsde_pl.numerics.exact import ExactFacelift
-from cbsde_pl.numerics.random import Stream
-from cbsde_pl.numerics.search import NetworkSearch
-from cbsde_pl.numerics.slopes import linearise
-from cbsde_pl.numerics.transitions import GAUSS_NODES, advance
+from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.solution.solution import Solution
-from cbsde_pl.solution.surface import Surface, evaluate
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.transitions import GAUSS_NODES, advance
+from cbsde_pl.scheme.linearisation import linearise
+from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.search.network_search import NetworkSearch
 
 #: The simulation takes at least this many steps from 0 to T, and at least two for each step of the grid.
 _FINE_STEPS = 60
@@ -45,7 +46,7 @@ class Simulation:
     effort: int
     #: The grid indices before T at which to search.
     searched: frozenset[int]
-    poll: Callable[[], None] = lambda: None
+    check_interrupts: Callable[[], None] = lambda: None
 
     def sums(self, paths: int, stream: Stream) -> Tensor:
         """Totals for ``summarise``, which add up over ranks: (7,)."""
@@ -58,12 +59,12 @@ class Simulation:
         paths = _Paths(x, x.new_ones(len(x)), x.new_zeros(len(x)))
         faults = [x.new_zeros(3)]
         for index in range(grid.last):
-            self.poll()
+            self.check_interrupts()
             if index in grid.dates and model.constraint is not None:
-                faults.append(self._faults(index, paths.x[:512]))
+                faults.append(self._faults(model.constraint, index, paths.x[:512]))
             if index in self.searched and model.constraint is not None:
                 search = NetworkSearch(self.surface.before[index], model.constraint, stream, self.effort)
-                self._move(paths, search(paths.x).v)
+                self._move(model.constraint, paths, search(paths.x).v)
             for share, t, h in self._fine_steps(index):
                 self._step(paths, index, share, t, h, stream)
         if self.terminal is None:
@@ -71,7 +72,7 @@ class Simulation:
         else:
             finals, last = [], self.terminal.search(stream, self.effort)
             for block in paths.x.split(last.rows):
-                self.poll()
+                self.check_interrupts()
                 finals.append(last(block).value())
             final = torch.cat(finals)
         means = (paths.cash + paths.discount * final).view(2, pairs).mean(0)
@@ -80,16 +81,14 @@ class Simulation:
         moments = torch.stack([means.new_tensor(pairs), means.sum(), means.square().sum()])
         return torch.cat([moments, torch.stack(faults).sum(0), means.new_tensor([len(faults) - 1])])
 
-    def _faults(self, index: int, x: Tensor) -> Tensor:
-        assert self.model.constraint is not None
+    def _faults(self, constraint: Constraint, index: int, x: Tensor) -> Tensor:
         value, gradient = self.surface.after[index].value_and_gradient(x)
-        excess = (gradient - self.model.constraint.project(gradient)).norm(dim=1)
+        excess = (gradient - constraint.project(gradient)).norm(dim=1)
         under = (self.surface.before[index].value(x) - value).clamp_min(0)
         return torch.stack([excess.mean(), under.mean(), gradient.norm(dim=1).mean()])
 
-    def _move(self, paths: _Paths, v: Tensor) -> None:
-        assert self.model.constraint is not None
-        paths.cash -= paths.discount * self.model.constraint.support(v)
+    def _move(self, constraint: Constraint, paths: _Paths, v: Tensor) -> None:
+        paths.cash -= paths.discount * constraint.support(v)
         paths.x = self.model.dynamics.confine(paths.x + v)
 
     def _fine_steps(self, index: int) -> Iterator[tuple[float, float, float]]:
@@ -173,10 +172,10 @@ def summarise(sums: Tensor, price: float, size: float, convex: bool, tolerance: 
     }
 
 
-def recheck(solution: Solution, paths: int, effort: int, seed: int, tolerance: float) -> dict[str, Any]:
+def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> dict[str, Any]:
     """The check of a finished run again, with a search at every date, lifted or not."""
-    model, surface = solution._model, solution._surface
-    terminal = None if model.constraint is None else solution._terminal()
-    searched = frozenset(surface.grid.dates[:-1] if solution._config["facelift"]["inner"] else ())
+    model, surface = run.model, run.surface
+    terminal = run.terminal()
+    searched = frozenset(surface.grid.dates[:-1] if run.config["facelift"]["inner"] else ())
     sums = Simulation(model, surface, terminal, effort, searched).sums(paths, Stream(seed, "recheck"))
-    return summarise(sums, solution.price, float(surface.after[0].size), is_convex(model, surface), tolerance)
+    return summarise(sums, run.result["price"], float(surface.after[0].size), is_convex(model, surface), tolerance)

@@ -13,12 +13,12 @@ from scipy.linalg import solve_banded
 from torch import Tensor
 
 from cbsde_pl.errors import AccuracyWarning, InputError, NoFinitePriceError
-from cbsde_pl.numerics.cloud import Cloud
-from cbsde_pl.numerics.grid import make_grid
-from cbsde_pl.problem.constraints import axis_limits
-from cbsde_pl.problem.problem import Model, Problem
+from cbsde_pl.problem.constraints.base import axis_limits
+from cbsde_pl.problem.problem import Model, Problem, model_of
+from cbsde_pl.sampling.distribution import TrainingDistribution
+from cbsde_pl.sampling.grid import make_grid
+from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.settings import Settings
-from cbsde_pl.training.survey import survey
 
 #: Nodes, time steps and half-width in standard deviations. The coarser solve gives the error estimate.
 _FINE, _COARSE = (3001, 800, 9.0), (1001, 300, 7.0)
@@ -27,7 +27,7 @@ _REFINEMENT = 135
 
 
 @dataclass(frozen=True)
-class Reference:
+class GridSolution:
     """``values`` (dates, nodes) on the nodes ``x``, after each date's facelift."""
 
     dates: np.ndarray
@@ -49,16 +49,18 @@ class Reference:
         return np.interp(x, self.x, np.gradient(self.values[np.abs(self.dates - t).argmin()], self.x))
 
 
-def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inner: bool = True) -> Reference:
+def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inner: bool = True) -> GridSolution:
     """Solve a 1-D problem with the constraint at ``dates``, or at T only if not ``inner``."""
-    model = problem._model
+    model = model_of(problem)
     if model.dim != 1:
-        raise InputError(f"Finite differences need one dimension, and this problem has {model.dim}. Use cbsde check.")
+        raise InputError(
+            f"Finite differences need one dimension, and this problem has {model.dim}. Use the error check instead."
+        )
     settings = Settings()
     settings.time.dates, settings.time.substeps = 1, 10_000
-    found = survey(model, settings, torch.device("cpu"))
+    found = discretise(model, settings, torch.device("cpu"))
     times = make_grid(model.maturity, dates, 1, model.maturity).times
-    fine, coarse = (_solve(model, found.cloud, times, inner, *sizes) for sizes in (_FINE, _COARSE))
+    fine, coarse = (_solve(model, found.distribution, times, inner, *sizes) for sizes in (_FINE, _COARSE))
     error, scale = abs(fine.price - coarse.price), max(abs(coarse.price), found.size)
     if not error < 0.05 * scale:
         raise NoFinitePriceError(
@@ -67,7 +69,7 @@ def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inne
         )
     if error > 2e-3 * scale:
         warnings.warn(f"Finite differences moved by {error:.2g} on a coarser grid.", AccuracyWarning, stacklevel=2)
-    return Reference(fine.dates, fine.x, fine.values, fine.x0, error)
+    return GridSolution(fine.dates, fine.x, fine.values, fine.x0, error)
 
 
 def grid_facelift(x: Tensor, phi: Tensor, lower: float, upper: float) -> Tensor:
@@ -82,17 +84,25 @@ def grid_facelift(x: Tensor, phi: Tensor, lower: float, upper: float) -> Tensor:
     return phi
 
 
-def _nodes(cloud: Cloud, count: int, width: float) -> Tensor:
+def _nodes(distribution: TrainingDistribution, count: int, width: float) -> Tensor:
     """The nodes, each with _REFINEMENT points across its cell: (count, _REFINEMENT)."""
-    low, high = cloud.mean.min() - width * cloud.scale[0], cloud.mean.max() + (width + cloud.scale[0]) * cloud.scale[0]
-    if cloud.excursions is not None:
-        margin = width / 2 * cloud.scale[0]
-        ends = cloud.warp(cloud.excursions[1]).clamp(low - 3 * width * cloud.scale, high + 3 * width * cloud.scale)
+    low, high = (
+        distribution.mean.min() - width * distribution.scale[0],
+        distribution.mean.max() + (width + distribution.scale[0]) * distribution.scale[0],
+    )
+    if distribution.far_moves is not None:
+        margin = width / 2 * distribution.scale[0]
+        ends = distribution.warp(distribution.far_moves[1]).clamp(
+            low - 3 * width * distribution.scale, high + 3 * width * distribution.scale
+        )
         low, high = torch.minimum(low, ends.min() - margin), torch.maximum(high, ends.max() + margin)
-    dynamics = cloud.model.dynamics
-    low, high = low.clamp_min(cloud.warp(dynamics.floor)[0]), high.clamp_max(cloud.warp(dynamics.ceiling)[0])
+    dynamics = distribution.model.dynamics
+    low, high = (
+        low.clamp_min(distribution.warp(dynamics.floor)[0]),
+        high.clamp_max(distribution.warp(dynamics.ceiling)[0]),
+    )
     w = torch.linspace(float(low), float(high), count * _REFINEMENT, dtype=torch.float64)
-    return dynamics.confine(cloud.warp.decode(w[:, None])).view(count, _REFINEMENT)
+    return dynamics.confine(distribution.warp.decode(w[:, None])).view(count, _REFINEMENT)
 
 
 def _terminal(model: Model, cells: Tensor, limits: tuple[float, float]) -> Tensor:
@@ -107,10 +117,16 @@ def _terminal(model: Model, cells: Tensor, limits: tuple[float, float]) -> Tenso
 
 
 def _solve(
-    model: Model, cloud: Cloud, dates: Sequence[float], inner: bool, count: int, steps: int, width: float
-) -> Reference:
+    model: Model,
+    distribution: TrainingDistribution,
+    dates: Sequence[float],
+    inner: bool,
+    count: int,
+    steps: int,
+    width: float,
+) -> GridSolution:
     limits = axis_limits(model.constraint, 1, 0)
-    cells = _nodes(cloud, count, width)
+    cells = _nodes(distribution, count, width)
     stepper = _Stepper(model, cells)
     values = [_terminal(model, cells, limits)]
     for end, start in itertools.pairwise(reversed(dates)):
@@ -123,7 +139,7 @@ def _solve(
         for k in range(1, pieces):
             v = stepper.step(v, end - (k + 0.5) * h, h, 0.5)
         values.append(grid_facelift(stepper.x[:, 0], v, *limits) if inner else v)
-    return Reference(np.array(dates), stepper.x[:, 0].numpy(), torch.stack(values[::-1]).numpy(), float(model.x0))
+    return GridSolution(np.array(dates), stepper.x[:, 0].numpy(), torch.stack(values[::-1]).numpy(), float(model.x0))
 
 
 class _Stepper:

@@ -1,1 +1,1 @@
-"""The functions that put the layers together."""
+"""The public functions and their results."""

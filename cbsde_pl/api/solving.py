@@ -1,4 +1,4 @@
-"""``solve``: survey the problem, run the induction, check the result and store it."""
+"""``solve``: discretise the problem, run the induction, check the result and store it."""
 
 import contextlib
 import dataclasses
@@ -8,21 +8,28 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import Logger
+
 from cbsde_pl import __version__
 from cbsde_pl.analysis.check import Simulation, is_convex, summarise
-from cbsde_pl.api.session import Out, session, settings_from
-from cbsde_pl.errors import AccuracyWarning, InputError, RunDirectoryError
-from cbsde_pl.problem.problem import Model, Problem
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.api.session import Out, session
+from cbsde_pl.api.solution import Solution
+from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
+from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.problem.spec import describe
+from cbsde_pl.scheme.discretisation import Discretisation, discretise
+from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import Settings
-from cbsde_pl.solution.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
-from cbsde_pl.solution.identity import fingerprint
-from cbsde_pl.solution.solution import Solution
-from cbsde_pl.solution.surface import Surface, evaluate
+from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
+from cbsde_pl.storage.identity import fingerprint
+from cbsde_pl.torch_state import torch_defaults
+from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.induction import Induction, count_stages
-from cbsde_pl.training.plan import check_paths, complete
-from cbsde_pl.training.stages import Workshop
-from cbsde_pl.training.survey import Survey, survey
+from cbsde_pl.training.observers import Observers
 
 
 def solve(
@@ -34,6 +41,8 @@ def solve(
     *,
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
+    callbacks: pl.Callback | Sequence[pl.Callback] | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
 ) -> Solution:
     """Price and hedge a claim.
 
@@ -46,40 +55,50 @@ def solve(
         out: a run directory to write, or to continue. With None nothing is written.
         settings: any other config keys, nested or dotted, such as ``{"optim.budget": 2}``.
         progress: show progress on standard error.
+        callbacks: Lightning callbacks, given to the Trainer of every stage.
+        logger: Lightning loggers, which get the fits of all stages end to end.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve needs a Problem, not {problem!r:.80}.")
+    model_of(problem)
+    observers = Observers.of(callbacks, logger)
     named = {"time.dates": dates, "time.substeps": substeps, "seed": seed}
-    return run(problem, settings_from(settings, named), out, progress)
+    return run_solver(problem, merged_settings(problem.settings, settings, named=named), out, progress, "", observers)
 
 
-def run(problem: Problem, settings: Settings, out: Out, progress: bool, description: str = "") -> Solution:
+@torch_defaults()
+def run_solver(
+    problem: Problem,
+    settings: Settings,
+    out: Out,
+    progress: bool,
+    description: str = "",
+    observers: Observers | None = None,
+) -> Solution:
     """``solve`` from checked settings."""
-    began, model = time.monotonic(), problem._model
+    began, model = time.monotonic(), model_of(problem)
     config = {"description": description, "problem": describe(problem), **dataclasses.asdict(settings)}
-    with session(settings, out, model.dim) as opened:
-        team, directory = opened.team, opened.directory
-        finished = team.lead(lambda: _finished(directory, config, problem)) if directory else None
+    with session(settings, out) as opened:
+        ranks, directory = opened.ranks, opened.directory
+        finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
             surface, result = Surface.from_record(finished[0]), finished[1]
         else:
             with _collected() as notes:
-                settings = complete(settings, model.dim)
-                with team.together():
-                    found = survey(model, settings, team.device)
+                with ranks.shared_errors():
+                    found = discretise(model, settings, ranks.device)
                 stages = count_stages(model, settings, found) + settings.check.enabled
-                fitter = opened.begin(config, fingerprint(problem) if directory else {}, stages, progress)
-                shop = Workshop(settings, found.cloud, fitter, found.size, found.directions)
-                induction = Induction(model, found, shop)
+                fitter = opened.begin(config, fingerprint(problem) if directory else {}, stages, progress, observers)
+                context = TrainingContext(settings, found.distribution, fitter, found.size, found.directions)
+                induction = Induction(model, found, context)
                 surface = induction.run()
-                result = _conclude(model, surface, found, shop)
-            seconds = shop.stored_seconds + time.monotonic() - began
+                result = _conclude(model, surface, found, context)
+            seconds = context.stored_seconds + time.monotonic() - began
             result |= {"seconds": seconds, "warnings": notes, "stages": induction.figures}
             if directory:
-                team.lead(lambda: directory.finish(surface.record(), result))
-    for note in result.get("warnings", []) if team.rank == 0 else []:
-        warnings.warn(note, AccuracyWarning, stacklevel=3)
-    return Solution(surface.to("cpu"), config, result, problem, model.constraint, directory.path if directory else None)
+                ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
+    for note in result.get("warnings", []) if ranks.rank == 0 else []:
+        warnings.warn(note, AccuracyWarning, stacklevel=4)
+    path = directory.path if directory else None
+    return Solution(Run(surface.to("cpu"), config, result, problem, model.constraint, path))
 
 
 def _finished(directory: RunDirectory, config: dict[str, Any], problem: Problem) -> tuple[Any, Any] | None:
@@ -114,9 +133,9 @@ def _collected() -> Iterator[list[str]]:
         yield notes
 
 
-def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> dict[str, Any]:
-    settings, team = shop.settings, shop.team
-    value, delta = evaluate(surface.blend(0.0), model.x0.to(team.device)[None])
+def _conclude(model: Model, surface: Surface, found: Discretisation, context: TrainingContext) -> dict[str, Any]:
+    settings, ranks = context.settings, context.ranks
+    value, delta = evaluate(surface.blend(0.0), model.x0.to(ranks.device)[None])
     delta = delta if model.constraint is None else model.constraint.project(delta)
     result = {
         "format_version": FORMAT_VERSION,
@@ -126,13 +145,15 @@ def _conclude(model: Model, surface: Surface, found: Survey, shop: Workshop) -> 
     }
     if not settings.check.enabled:
         return result | {"lower_bound": None, "lower_bound_stderr": None}
-    shop.monitor.begin("error check")
+    context.monitor.begin("error check")
     began = time.monotonic()
     searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
-    simulation = Simulation(model, surface, found.terminal, settings.search.effort, searched, team.poll)
+    simulation = Simulation(model, surface, found.terminal, settings.search.effort, searched, ranks.check_interrupts)
     paths = settings.check.paths or check_paths(len(searched), len(surface.grid.dates))
-    sums = simulation.sums(-(-paths // team.size), shop.stream("check", own=True))
-    figures = summarise(team.total(sums), float(value), shop.size, is_convex(model, surface), settings.check.tolerance)
+    sums = simulation.sums(-(-paths // ranks.size), context.stream("check", own=True))
+    figures = summarise(
+        ranks.sum(sums), float(value), context.size, is_convex(model, surface), settings.check.tolerance
+    )
     if warning := figures.pop("warning"):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
     return result | figures | {"check_seconds": time.monotonic() - began}

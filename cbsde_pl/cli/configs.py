@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from cbsde_pl.config.catalogue import KINDS, description, locate, shipped
+from cbsde_pl.config.catalogue import FOLDERS, description, locate, shipped
 from cbsde_pl.errors import InputError
 
 
@@ -12,7 +12,7 @@ def configs_command(arguments: Namespace) -> None:
     if arguments.name is None:
         _list(arguments.json)
         return
-    text, file = locate(arguments.name, *KINDS).read_text(encoding="utf-8"), arguments.file or arguments.out
+    text, file = locate(arguments.name, *FOLDERS).read_text(encoding="utf-8"), arguments.file or arguments.out
     if file is None:
         print(text, end="")
         return
@@ -27,13 +27,13 @@ def configs_command(arguments: Namespace) -> None:
 def _list(as_json: bool) -> None:
     entries = [
         {"name": name, "command": kind, "description": description(file)}
-        for kind in KINDS
+        for kind in FOLDERS
         for name, file in shipped(kind).items()
     ]
     if as_json:
         print(json.dumps(entries, indent=2))
         return
-    for kind in KINDS:
+    for kind in FOLDERS:
         print(f"For `cbsde {kind} NAME`:")
         print(*(f"  {e['name']:<22}{e['description']}" for e in entries if e["command"] == kind), sep="\n", end="\n\n")
     print("To edit one: cbsde configs NAME my_claim.yaml")

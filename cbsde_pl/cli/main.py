@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import io
 import os
 import signal
 import sys
@@ -29,11 +30,13 @@ _MODULES = {
 
 def main(argv: list[str] | None = None) -> int:
     """Returns 0, or 2 for bad input, 1 for a failed run, 130 after Ctrl-C. SIGTERM exits with 143."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a locale may have no ± or ε
     arguments = parse(argv)
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     hook, threading.excepthook = threading.excepthook, _thread_failed
     keep_memory()
-    # Threads that spin while they wait slow a run tenfold on a busy machine. This must be set before torch loads.
+    # With trainer.threads above 1, spinning slows a run tenfold on a busy machine. This must precede torch.
     os.environ.setdefault("GOMP_SPINCOUNT", "30000")
     try:
         with warnings.catch_warnings():

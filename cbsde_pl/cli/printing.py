@@ -1,20 +1,15 @@
 """Results on standard output, as text or as JSON."""
 
-import contextlib
-import io
 import json
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 from torch import distributed
 
-from cbsde_pl.errors import InputError
-from cbsde_pl.solution.files import replacing
+from cbsde_pl.report.summary import aligned
 
 Lines = Sequence[tuple[str, str]]
 
@@ -27,12 +22,7 @@ def is_leader() -> bool:
 def show(data: Any, lines: Lines, as_json: bool) -> None:
     if not is_leader():
         return
-    if as_json:
-        print(json.dumps(data, indent=2))
-        return
-    width = max((len(label) for label, _ in lines), default=0)
-    for label, text in lines:
-        print(f"{label:<{width}}  {text}")
+    print(json.dumps(data, indent=2) if as_json else aligned(lines))
 
 
 def show_table(rows: Sequence[Mapping[str, Any]]) -> None:
@@ -45,20 +35,3 @@ def show_table(rows: Sequence[Mapping[str, Any]]) -> None:
         )
     if is_leader():
         Console(width=400).print(table)
-
-
-@contextlib.contextmanager
-def output_file(name: str, *inputs: str | None) -> Iterator[IO[str]]:
-    """A text file that appears only when it is complete, and never in place of an input."""
-    path = Path(name).expanduser()
-    if any(other and os.path.exists(other) and path.exists() and path.samefile(other) for other in inputs):
-        raise InputError(f"--out {name} is an input of this command. Choose another file.")
-    if path.is_dir():
-        raise InputError(f"--out {name} is a directory. Name a file.")
-    # A pipe or a device must be written to, not replaced.
-    with path.open("wb") if path.exists() and not path.is_file() else replacing(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        try:
-            yield text
-        finally:
-            text.detach()

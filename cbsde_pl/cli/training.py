@@ -12,14 +12,16 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
-from cbsde_pl.analysis.summary import result_lines
-from cbsde_pl.analysis.sweep import save_table, table_row
 from cbsde_pl.cli.printing import is_leader, show, show_table
 from cbsde_pl.config.loading import Config
 from cbsde_pl.config.sweep import read_sweep
 from cbsde_pl.errors import InputError, StorageError
-from cbsde_pl.solution.directory import RunDirectory
-from cbsde_pl.solution.files import write_bytes, write_json
+from cbsde_pl.problem.facelift_problem import FaceliftProblem
+from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.report.summary import result_lines
+from cbsde_pl.storage.directory import RunDirectory
+from cbsde_pl.storage.files import write_bytes, write_json
+from cbsde_pl.tables.sweep import save_table, table_row
 
 # Lightning takes seconds to import, so each command first checks its input and only then imports the solver.
 
@@ -58,12 +60,12 @@ def train_command(arguments: Namespace) -> None:
     else:
         config = Config.read(arguments.config or "ladder_1d")
     config = config.overridden(arguments.overrides)
-    problem, settings = config.problem()
-    from cbsde_pl.api.solving import run
+    problem, settings = problem_from(config), config.settings()
+    from cbsde_pl.api.solving import run_solver
 
     path = Path(arguments.resume or arguments.out or _new_directory(config.name)).expanduser()
     with _resumable(path, ["train", "--resume", str(path)]):
-        solution = run(problem, settings, path, progress=True, description=config.description)
+        solution = run_solver(problem, settings, path, progress=True, description=config.description)
     lines = [*result_lines(solution.result), ("time", f"{solution.result['seconds']:.1f} s"), ("run", str(path))]
     show({**solution.result, "directory": str(path)}, lines, arguments.json)
 
@@ -71,17 +73,17 @@ def train_command(arguments: Namespace) -> None:
 def facelift_command(arguments: Namespace) -> None:
     source = arguments.config or "facelift_ladder"
     config = Config.read(source, "facelift").overridden(arguments.overrides)
-    task, settings = config.lift_task()
-    from cbsde_pl.analysis.facelift_figure import draw, errors_by_round
-    from cbsde_pl.api.lifting import run
+    task, settings = FaceliftProblem.from_config(config), config.settings("function")
+    from cbsde_pl.api.facelifting import fit_rounds
+    from cbsde_pl.report.facelift_figure import draw, errors_by_round
 
     path = Path(arguments.out or _new_directory(config.name)).expanduser()
     with _resumable(path, ["facelift", source, *arguments.overrides, "--out", str(path)]):
-        lifted = run(task, settings, path, progress=True)
+        networks, _ = fit_rounds(task, settings, path, progress=True)
     if not is_leader():
         return
-    rounds = errors_by_round(lifted)
-    write_bytes(path / "facelift.png", draw(lifted, rounds))
+    rounds = errors_by_round(task, networks)
+    write_bytes(path / "facelift.png", draw(task, networks, rounds))
     data = {"method": settings.facelift.method, "rounds": rounds, "figure": str(path / "facelift.png")}
     write_json(path / "facelift.json", {**data, "figure": "facelift.png"})
     if not arguments.json:
@@ -98,8 +100,10 @@ def sweep_command(arguments: Namespace) -> None:
         r"[^\s,\[\]]+", " ".join(word for word in arguments.seeds if "=" not in word)
     )
     name, cells = read_sweep(arguments.config, overrides, arguments.vary, seeds)
-    runs = [{seed: config.problem() for seed, config in cell.configs.items()} for cell in cells]
-    from cbsde_pl.api.solving import run
+    runs = [
+        {seed: (problem_from(config), config.settings()) for seed, config in cell.configs.items()} for cell in cells
+    ]
+    from cbsde_pl.api.solving import run_solver
 
     folder, rows = Path(arguments.out or _LOGS / f"sweep_{name}").expanduser(), []
     with _resumable(folder, sys.argv[1:]):
@@ -109,7 +113,7 @@ def sweep_command(arguments: Namespace) -> None:
                 path = folder / _run_name({**cell.values, "seed": seed})
                 if is_leader():
                     print(f"cell {number} of {len(cells)}: {path.name}", file=sys.stderr)
-                results.append(run(problem, settings, path, True, cell.configs[seed].description).result)
+                results.append(run_solver(problem, settings, path, True, cell.configs[seed].description).result)
             rows.append(table_row(cell.values, cell.known, results))
             if is_leader():
                 save_table(rows, folder)

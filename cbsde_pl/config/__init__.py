@@ -1,1 +1,1 @@
-"""From YAML and overrides to a problem and its settings."""
+"""YAML files and overrides, as a tree of keys and as checked settings."""

@@ -7,11 +7,11 @@ from pathlib import Path
 from cbsde_pl.errors import InputError, nearest
 
 #: kind -> its folder under conf/
-KINDS = {"train": ".", "facelift": "facelift", "sweep": "sweep"}
+FOLDERS = {"train": ".", "facelift": "facelift", "sweep": "sweep"}
 
 
 def shipped(kind: str) -> dict[str, Path]:
-    folder = Path(str(resources.files("cbsde_pl.conf"))) / KINDS[kind]
+    folder = Path(str(resources.files("cbsde_pl.conf"))) / FOLDERS[kind]
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
 
 

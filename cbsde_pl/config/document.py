@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.limits import MAX_CONFIG_BYTES, MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
+from cbsde_pl.input_limits import MAX_CONFIG_BYTES, MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
 from cbsde_pl.text import GUESS, encoding_of
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.limits import MAX_CONFIG_VALUES, MAX_INTERPOLATIONS
+from cbsde_pl.input_limits import MAX_CONFIG_VALUES, MAX_INTERPOLATIONS
 
 _REFERENCE = re.compile(r"\$\{\s*(\.*)(\w+(?:\.\w+|\[\d+\])*)\s*\}")
 _Key = tuple[str, ...]

@@ -1,4 +1,4 @@
-"""A config file and ``key=value`` overrides, as a problem and its settings."""
+"""A config file and ``key=value`` overrides, as a tree of keys."""
 
 import contextlib
 import copy
@@ -11,12 +11,10 @@ from typing import Any
 from cbsde_pl.config.catalogue import locate
 from cbsde_pl.config.document import parse, read_document
 from cbsde_pl.config.interpolation import resolve
+from cbsde_pl.config.keys import squash
 from cbsde_pl.config.schema import make_settings
 from cbsde_pl.errors import InputError, nearest
-from cbsde_pl.limits import MAX_CONFIG_DEPTH
-from cbsde_pl.problem.lift_task import LiftTask
-from cbsde_pl.problem.problem import Problem
-from cbsde_pl.problem.spec import build_problem, import_object, squash
+from cbsde_pl.input_limits import MAX_CONFIG_DEPTH
 from cbsde_pl.settings import Settings
 
 
@@ -48,25 +46,12 @@ class Config:
     def description(self) -> str:
         return str(self.tree.get("description") or "")
 
-    def problem(self) -> tuple[Problem, Settings]:
-        spec, settings = self._split("problem")
-        with self._importing():
-            return build_problem(spec, allow_import=True), settings
+    def settings(self, section: str = "problem") -> Settings:
+        """All that stands beside ``section``, checked."""
+        return make_settings(self.split(section)[1])
 
-    def lift_task(self) -> tuple[LiftTask, Settings]:
-        spec, settings = self._split("function")
-        with self._importing():
-            return LiftTask.from_spec(spec), settings
-
-    def imported_problem(self, reference: str) -> Problem:
-        """The Problem object at `module:name`."""
-        with self._importing():
-            problem = import_object(reference, "--problem")
-        if not isinstance(problem, Problem):
-            raise InputError(f"--problem {reference} is a {type(problem).__name__}. Name a Problem object.")
-        return problem
-
-    def _split(self, section: str) -> tuple[Any, Settings]:
+    def split(self, section: str) -> tuple[Any, dict[str, Any]]:
+        """``section``, and the settings as they were given."""
         tree = dict(resolve(self.tree))
         tree.pop("description", None)
         spec = tree.pop(section, None)
@@ -75,10 +60,11 @@ class Config:
             hints = [f"It is one for `cbsde {command}`." for key, command in other.items() if tree.get(key)]
             hint = hints[0] if hints else f"Its keys are {', '.join(tree)}. `cbsde configs` shows examples."
             raise InputError(f"The config {self.name} has no `{section}` section. {hint}")
-        return spec, make_settings(tree)
+        return spec, tree
 
     @contextlib.contextmanager
-    def _importing(self) -> Iterator[None]:
+    def importing(self) -> Iterator[None]:
+        """Within this, the modules that the config names can be imported."""
         before = list(sys.path)
         sys.path[:0] = [str(folder) for folder in (Path.cwd(), self.folder) if folder]
         try:

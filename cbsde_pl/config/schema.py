@@ -9,10 +9,11 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
+from cbsde_pl.config.keys import squash
 from cbsde_pl.errors import InputError, nearest
-from cbsde_pl.limits import MAX_DATES
-from cbsde_pl.problem.spec import constant, squash
-from cbsde_pl.problem.values import vector
+from cbsde_pl.formulas.constants import constant
+from cbsde_pl.formulas.values import vector
+from cbsde_pl.input_limits import MAX_DATES
 from cbsde_pl.settings import PRESETS, Settings, fields
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -44,6 +45,16 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
     for key, value in values.items():
         OmegaConf.update(config, key, value, merge=False)
     return cast(Settings, OmegaConf.to_object(config))
+
+
+def merged_settings(*layers: Any, named: Mapping[str, Any] | None = None) -> Settings:
+    """Each mapping overrides the ones before it, and the ``named`` arguments that are not None override all."""
+    given: dict[str, Any] = {}
+    for layer in layers:
+        if not isinstance(layer or {}, Mapping):
+            raise InputError("settings must map config keys to values, such as {'optim.budget': 2}.")
+        given.update(flatten(layer or {}))
+    return make_settings(given | {key: value for key, value in (named or {}).items() if value is not None})
 
 
 def _dates(value: Any) -> int | list[float]:

@@ -7,11 +7,12 @@ from typing import Any
 
 from cbsde_pl.config.catalogue import locate
 from cbsde_pl.config.document import parse, read_document
+from cbsde_pl.config.keys import check_keys
 from cbsde_pl.config.loading import Config, split_override
 from cbsde_pl.config.schema import flatten
 from cbsde_pl.errors import InputError
-from cbsde_pl.problem.spec import check_keys, constant
-from cbsde_pl.problem.values import vector
+from cbsde_pl.formulas.constants import constant
+from cbsde_pl.formulas.values import vector
 
 _MOST_RUNS = 10_000
 _COLUMNS = ("exact", "paper")
@@ -40,7 +41,7 @@ def read_sweep(source: str, overrides: list[str], vary: list[str], seeds: list[s
         base = Config.read(str(beside if beside.is_file() else tree["config"]))
     changes = [split_override(text) for text in overrides]
     base = base.updated([*_section(tree, "set").items(), *changes])
-    if base.problem()[1].facelift.method == "penalty":
+    if base.settings().facelift.method == "penalty":
         base = base.updated([*_section(tree, "set_if_penalty").items(), *changes])
     lists = _section(tree, "vary") | dict(_list(text) for text in vary)
     lists = {key: values for key, values in lists.items() if key not in dict(changes)}

@@ -1,1 +1,1 @@
-"""Problems, dynamics, drivers, constraints and formulas: mathematics alone."""
+"""What is priced: a market, a driver, a claim and a constraint."""

@@ -1,5 +1,6 @@
 """The constrained BSDE to solve."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,13 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbsde_pl.config.loading import Config
+from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import InputError
-from cbsde_pl.limits import MAX_DIMENSION
-from cbsde_pl.problem.constraints import Constraint, as_constraint
-from cbsde_pl.problem.drivers import Driver, as_driver
-from cbsde_pl.problem.dynamics import Dynamics
-from cbsde_pl.problem.functions import Parameters, UserFunction
-from cbsde_pl.problem.values import number, vector
+from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.values import number, vector
+from cbsde_pl.input_limits import MAX_DIMENSION
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.constraints.user import as_constraint
+from cbsde_pl.problem.drivers.base import Driver
+from cbsde_pl.problem.drivers.function import as_driver
+from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.torch_state import torch_defaults
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Problem:
         x0: the state at t = 0. Its length is the dimension d.
         maturity: T, in the unit of time of the rates and volatilities.
         parameters: numbers, or lists with one per asset, that the formulas may use by name.
+        settings: config keys that ``solve`` and ``reference`` use unless they are given others.
     """
 
     dynamics: Dynamics
@@ -53,8 +60,22 @@ class Problem:
     x0: Any
     maturity: float
     parameters: Parameters = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _model: Model = field(init=False, repr=False)
 
+    @staticmethod
+    def from_config(name_or_path: str | os.PathLike[str], *overrides: str) -> "Problem":
+        """The problem of a shipped config or a YAML file, after any ``key=value`` overrides.
+
+        It keeps the config's settings, such as its dates, so ``solve`` gives what ``cbsde train`` does.
+        """
+        from cbsde_pl.problem.spec import problem_from  # which builds Problems, and so imports this module
+
+        if not isinstance(name_or_path, str | os.PathLike) or not all(isinstance(text, str) for text in overrides):
+            raise InputError('from_config takes a name or a path, then strings such as "problem.maturity=2".')
+        return problem_from(Config.read(os.fspath(name_or_path)).overridden(overrides))
+
+    @torch_defaults()
     def __post_init__(self) -> None:
         x0 = vector(self.x0, "x0")
         if len(x0) > MAX_DIMENSION:
@@ -66,6 +87,7 @@ class Problem:
             raise InputError(f"dynamics must be BlackScholes(...) or Diffusion(...), not {self.dynamics!r:.80}.")
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
+        merged_settings(self.settings)
         dynamics = self.dynamics.bind(x0, self.parameters)
         model = Model(
             dynamics,
@@ -84,6 +106,13 @@ class Problem:
     def dim(self) -> int:
         """The number of assets."""
         return len(self.x0)
+
+
+def model_of(problem: Problem) -> Model:
+    """The checked form of a problem, which is no part of its public interface."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"This needs a Problem, not {problem!r:.80}. Make one, or use Problem.from_config(name).")
+    return problem._model
 
 
 def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:

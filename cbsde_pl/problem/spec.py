@@ -1,23 +1,28 @@
 """A problem as plain data, as in the ``problem`` section of a config, and back."""
 
-import contextlib
 import pkgutil
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from cbsde_pl.config.keys import check_keys, squash
+from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError, nearest
-from cbsde_pl.limits import MAX_DIMENSION
-from cbsde_pl.problem.constraints import Ball, Box, L1Ball
-from cbsde_pl.problem.drivers import DifferentialRates, Penalised
-from cbsde_pl.problem.dynamics import BlackScholes, Diffusion
-from cbsde_pl.problem.formula import Formula
-from cbsde_pl.problem.problem import Problem
-from cbsde_pl.problem.values import per_asset, plain, vector
+from cbsde_pl.formulas.constants import constant
+from cbsde_pl.formulas.values import per_asset, plain, vector
+from cbsde_pl.input_limits import MAX_DIMENSION
+from cbsde_pl.problem.constraints.balls import Ball, L1Ball
+from cbsde_pl.problem.constraints.box import Box
+from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+from cbsde_pl.problem.drivers.penalised import Penalised
+from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
+from cbsde_pl.problem.dynamics.diffusion import Diffusion
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.torch_state import torch_defaults
 
 #: Stands in a description for a Python object that has no importable name.
 PYTHON = "<python"
@@ -42,37 +47,6 @@ _OPTIONAL = {
     "differential_rates": {"borrow", "running"},
 }
 _PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
-
-
-def squash(word: Any) -> str:
-    """A name without case and separators, so that `Black-Scholes` is `black_scholes`."""
-    return re.sub(r"[\s_-]", "", str(word)).lower()
-
-
-def check_keys(section: Any, key: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
-    known = list(known)
-    if not isinstance(section, Mapping):
-        raise InputError(f"{key} must be a section with the keys {', '.join(known)}, not {section!r:.60}.")
-    for name in section:
-        if name not in known:
-            raise InputError(f"Unknown key {key}.{name}. {nearest(name, known)}")
-    for name in required:
-        if section.get(name) is None:
-            raise InputError(f"{key}.{name} is missing. Give it a value.")
-
-
-def constant(value: Any, key: str, parameters: Mapping[str, Any]) -> Any:
-    """A number or nested list in which any entry may be a formula without variables, such as `1/50` or `5%`."""
-    if isinstance(value, list):
-        return [constant(entry, key, parameters) for entry in value]
-    if not isinstance(value, str):
-        return value
-    if value.strip().lstrip("+-.").lower() == "nan":
-        raise InputError(f"{key} is NaN. Give a number.")
-    with contextlib.suppress(ValueError):
-        return float(value.lower().replace(".inf", "inf"))
-    values = Formula(value, (), parameters, key).evaluate()[0].tolist()
-    return values[0] if len(values) == 1 else values
 
 
 def needs_code(spec: Any) -> bool:
@@ -176,7 +150,24 @@ def dimension(value: Any, key: str) -> int:
     return int(dim)
 
 
-def build_problem(spec: Any, allow_import: bool = False) -> Problem:
+@torch_defaults()
+def problem_from(config: Config) -> Problem:
+    """The config's problem, with any code that it names imported."""
+    spec, settings = config.split("problem")
+    with config.importing():
+        return build_problem(spec, allow_import=True, settings=settings)
+
+
+def imported_problem(config: Config, reference: str) -> Problem:
+    """The Problem object at `module:name`."""
+    with config.importing():
+        problem = import_object(reference, "--problem")
+    if not isinstance(problem, Problem):
+        raise InputError(f"--problem {reference} is a {type(problem).__name__}. Name a Problem object.")
+    return problem
+
+
+def build_problem(spec: Any, allow_import: bool = False, settings: Mapping[str, Any] | None = None) -> Problem:
     """The problem that ``spec`` describes."""
     check_keys(spec, "problem", _PROBLEM_KEYS, ("x0", "maturity", "dynamics", "payoff"))
     for name in ("driver", "constraint"):
@@ -192,7 +183,7 @@ def build_problem(spec: Any, allow_import: bool = False) -> Problem:
     if spec.get("dim") is not None and len(x0) not in (1, dim):
         raise InputError(f"problem.x0 has {len(x0)} entries, but problem.dim is {dim}. Make them agree.")
     entries["x0"] = x0 if spec.get("dim") is None else per_asset(x0, dim, "problem.x0")
-    return Problem(**entries, parameters=builder.parameters)
+    return Problem(**entries, parameters=builder.parameters, settings=settings or {})
 
 
 def build_constraint(spec: Any) -> Any:
@@ -203,7 +194,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
     return {
         "dim": problem.dim,
-        "x0": plain(problem._model.x0),
+        "x0": plain(model_of(problem).x0),
         **{name: describe_value(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
     }
 

@@ -5,30 +5,38 @@ import itertools
 import warnings
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
-from cbsde_pl.numerics.networks import Network
-from cbsde_pl.numerics.targets import Step
+from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.scheme.discretisation import Discretisation
+from cbsde_pl.scheme.targets import Step
 from cbsde_pl.settings import Settings
-from cbsde_pl.solution.surface import Surface
-from cbsde_pl.training.lifting import Lift, guided, lipschitz_refit, penalty_rounds
-from cbsde_pl.training.stages import Outcome, Workshop
-from cbsde_pl.training.stepping import euler_step, trapezoid_step
-from cbsde_pl.training.survey import Survey
+from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.modules.base import StageResult
+from cbsde_pl.training.stages.dbdp import dbdp_step
+from cbsde_pl.training.stages.facelift import FaceliftInput, InnerDate
+from cbsde_pl.training.stages.guided_facelift import guided_facelift
+from cbsde_pl.training.stages.lipschitz import lipschitz_refit
+from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
 
 #: Shares of the values' scale that may hang on moves to the edge of the trained region.
 _EDGE_WARNING, _EDGE_ERROR = 2e-3, 1e-2
 
 
-def count_stages(model: Model, settings: Settings, survey: Survey) -> int:
+def count_stages(model: Model, settings: Settings, discretisation: Discretisation) -> int:
     inner = model.constraint is not None and settings.facelift.inner
-    return 1 + survey.grid.last + inner * (len(survey.grid.dates) - 1) * (1 + bool(settings.facelift.lipschitz))
+    return (
+        1
+        + discretisation.grid.last
+        + inner * (len(discretisation.grid.dates) - 1) * (1 + bool(settings.facelift.lipschitz))
+    )
 
 
 class Induction:
     """The stages of one problem, in order."""
 
-    def __init__(self, model: Model, survey: Survey, shop: Workshop) -> None:
-        self.model, self.survey, self.shop, self.grid = model, survey, shop, survey.grid
+    def __init__(self, model: Model, discretisation: Discretisation, context: TrainingContext) -> None:
+        self.model, self.discretisation, self.context, self.grid = model, discretisation, context, discretisation.grid
         self.before: dict[int, Network] = {}
         self.after: dict[int, Network] = {}
         self.figures: dict[str, dict[str, float]] = {}
@@ -41,76 +49,81 @@ class Induction:
             for index in reversed(range(start, end)):
                 value = self.dbdp_step(index, value)
             value = self.facelift(start, end, value)
-        self._judge_edges(_EDGE_WARNING)
+        self._check_edge_gain(_EDGE_WARNING)
         return Surface(self.grid, self.before, self.after)
 
     def facelift_payoff(self) -> Network:
         model, index = self.model, self.grid.last
-        outcome = self._lift(index, Lift(model.maturity, model.payoff, model.constraint, exact=self.survey.terminal))
+        outcome = self._lift(
+            index, FaceliftInput(model.maturity, model.payoff, model.constraint, exact=self.discretisation.terminal)
+        )
         self.after[index] = value = outcome.networks["value"]
-        unlifted = model.constraint is None or 0 <= outcome.figures["lift"] < 1e-9 * self.shop.size
-        self._payoff_is_value = unlifted and self.shop.settings.facelift.truncate is None
-        self.shop.size = float(value.size)
+        unlifted = model.constraint is None or 0 <= outcome.figures["lift"] < 1e-9 * self.context.size
+        self._payoff_is_value = unlifted and self.context.settings.facelift.truncate is None
+        self.context.size = float(value.size)
         self._draw(index)
         return value
 
     def dbdp_step(self, index: int, following: Network) -> Network:
         t, end = self.grid.times[index : index + 2]
         exact = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
-        scheme = euler_step if self.shop.settings.dbdp.scheme == "euler" else trapezoid_step
         name = f"dbdp_{index:05}"
-        work = functools.partial(scheme, self.shop, name, Step(self.model, t, end - t, following, exact))
-        outcome = self._note(name, index, self.shop.stage(name, f"DBDP at t = {t:.4g}", work))
+        work = functools.partial(dbdp_step, self.context, name, Step(self.model, t, end - t, following, exact))
+        outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
         self.before[index] = self.after[index] = outcome.networks["y"]
         return self.after[index]
 
     def facelift(self, index: int, next_date: int, y: Network) -> Network:
-        shop, t, settings = self.shop, self.grid.times[index], self.shop.settings.facelift
+        context, t, settings = self.context, self.grid.times[index], self.context.settings.facelift
         if self.model.constraint is not None and settings.inner:
             y = y.truncated(settings.truncate)
             if settings.lipschitz:
                 name = f"lipschitz_{index:05}"
-                work = functools.partial(lipschitz_refit, shop, name, t, y)
-                y = shop.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
-            times, pressure = self.grid.times[index : next_date + 1], self._total("pressure")
-            model, doubted = self.model, self.survey.cloud.normal_axes()
-            lift = Lift(t, y.value, model.constraint, y, model=model, times=times, pressure=pressure, doubted=doubted)
+                work = functools.partial(lipschitz_refit, context, name, t, y, settings.lipschitz)
+                y = context.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
+            times, gain_bound = self.grid.times[index : next_date + 1], self._total("pressure")
+            date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
+            lift = FaceliftInput(t, y.value, self.model.constraint, inner=date)
             self.after[index] = self._lift(index, lift).networks.get("value", y)
-            self._judge_edges(_EDGE_ERROR)
+            self._check_edge_gain(_EDGE_ERROR)
         self._draw(index)
         return self.after[index]
 
-    def _lift(self, index: int, lift: Lift) -> Outcome:
+    def _lift(self, index: int, lift: FaceliftInput) -> StageResult:
         name, label = f"facelift_{index:05}", f"facelift at t = {lift.t:.4g}"
-        if self.shop.settings.facelift.method == "penalty":
-            return self._note(name, index, penalty_rounds(self.shop, name, label, lift)[-1])
-        return self._note(name, index, self.shop.stage(name, label, lambda: guided(self.shop, name, lift)))
+        if self.context.settings.facelift.method == "penalty":
+            return self._note(name, index, penalty_rounds(self.context, name, label, lift)[-1])
+        return self._note(
+            name, index, self.context.stage(name, label, lambda: guided_facelift(self.context, name, lift))
+        )
 
-    def _note(self, name: str, index: int, outcome: Outcome) -> Outcome:
+    def _note(self, name: str, index: int, outcome: StageResult) -> StageResult:
         self.figures[name] = outcome.figures
-        if board := self.shop.monitor.board:
+        if tensorboard := self.context.monitor.tensorboard:
             kind = name.partition("_")[0]
-            board.scalars({f"by_step/{kind}_{key}": v for key, v in outcome.figures.items()}, self.grid.last - index)
+            tensorboard.scalars(
+                {f"by_step/{kind}_{key}": v for key, v in outcome.figures.items()}, self.grid.last - index
+            )
         return outcome
 
     def _draw(self, index: int) -> None:
-        if board := self.shop.monitor.board:
+        if tensorboard := self.context.monitor.tensorboard:
             t = self.grid.times[index]
-            board.slice(t, self.before.get(index), self.after[index], self.model.x0, self.grid.last - index)
+            tensorboard.slice(t, self.before.get(index), self.after[index], self.model.x0, self.grid.last - index)
 
     def _total(self, figure: str) -> float:
         return sum(figures.get(figure, 0.0) for figures in self.figures.values())
 
-    def _judge_edges(self, allowed: float) -> None:
+    def _check_edge_gain(self, allowed: float) -> None:
         owed = self._total("edge")
-        if owed <= allowed * self.shop.size:
+        if owed <= allowed * self.context.size:
             return
         cause = (
             f"the facelifts before T keep gaining up to the edge of the trained region (by {owed:.3g} in all). "
             "The drift, the discounting or a running payoff pushes the value's slope past the constraint far from x0. "
             "Widen the constraint or cap the payoff. If the slope does fall back further out, raise sampling.spread."
         )
-        with self.shop.team.together():
+        with self.context.ranks.shared_errors():
             if allowed == _EDGE_ERROR:
                 raise NoFinitePriceError(f"No finite price was found: {cause}")
         warnings.warn(f"The price may be too low, or infinite: {cause}", AccuracyWarning, stacklevel=4)

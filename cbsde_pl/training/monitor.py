@@ -10,19 +10,19 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 if TYPE_CHECKING:
-    from cbsde_pl.training.board import Board
+    from cbsde_pl.training.tensorboard_log import TensorBoardLog
 
 #: At most this many points of a stage's curves are logged.
 _CURVE_POINTS = 200
 
 
 class Monitor:
-    """Follows a run of ``total`` stages. With ``show`` false and no board, it does nothing."""
+    """Follows a run of ``total`` stages. With ``show`` false and no log, it does nothing."""
 
-    def __init__(self, total: int, show: bool, board: "Board | None" = None) -> None:
-        self.total, self.show, self.board = total, show, board
+    def __init__(self, total: int, show: bool, tensorboard: "TensorBoardLog | None" = None) -> None:
+        self.total, self.show, self.tensorboard = total, show, tensorboard
         self.done = 0
-        self._step = 0
+        self.steps_before = 0
         self._durations: list[float] = []
         self._began = self._printed = time.monotonic()
         self._bar: Progress | None = None
@@ -31,8 +31,8 @@ class Monitor:
     def displayed(self) -> Iterator[None]:
         console = Console(stderr=True)
         with contextlib.ExitStack() as stack:
-            if self.board:
-                stack.callback(self.board.close)
+            if self.tensorboard:
+                stack.callback(self.tensorboard.close)
             if self.show and console.is_terminal and not console.is_jupyter:
                 columns = (TextColumn("{task.description:<24}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
                 bar = Progress(*columns, TextColumn("{task.fields[left]}"), console=console, transient=True)
@@ -47,14 +47,16 @@ class Monitor:
     def trained(self, name: str, step: int, steps: int, terms: Mapping[str, Any]) -> None:
         """A stage's module has taken ``step`` of its ``steps``."""
         stride = 10 * max(1, steps // (10 * _CURVE_POINTS))
-        if self.board and (step % stride == 0 or step == steps or "validation_loss" in terms):
+        if self.tensorboard and (step % stride == 0 or step == steps or "validation_loss" in terms):
             kind = name.partition("_")[0]
-            self.board.scalars({f"{kind}/{term}": float(value) for term, value in terms.items()}, self._step + step)
+            self.tensorboard.scalars(
+                {f"{kind}/{term}": float(value) for term, value in terms.items()}, self.steps_before + step
+            )
         self._display(0.9 * step / steps)
 
     def advance(self, steps: int) -> None:
         """Move the step axis past a finished fit, so that all fits lie end to end."""
-        self._step += steps
+        self.steps_before += steps
 
     def end(self, stored: bool) -> None:
         self.done += 1

@@ -1,0 +1,83 @@
+"""A finished run, as the analyses see it."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.errors import AccuracyWarning, InputError
+from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.problem import Model, Problem, model_of
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.search.exact import ExactFacelift
+
+
+@dataclass(frozen=True)
+class Run:
+    """``problem`` is None if it has Python functions that were not given, and so is a ``constraint`` that is one."""
+
+    surface: Surface
+    config: dict[str, Any]
+    result: dict[str, Any]
+    problem: Problem | None
+    constraint: Constraint | None
+    directory: Path | None
+
+    @property
+    def dim(self) -> int:
+        return self.surface.after[0].dim
+
+    @property
+    def dates(self) -> list[float]:
+        return [self.surface.grid.times[index] for index in self.surface.grid.dates]
+
+    @property
+    def model(self) -> Model:
+        if self.problem is None:
+            raise InputError(
+                "This needs the problem's Python functions, which a run directory does not store. "
+                "Pass them with load(directory, problem=problem)."
+            )
+        return model_of(self.problem)
+
+    def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value (n,) and the holdings (n, d) at x (n, d)."""
+        value, gradient = evaluate(self.surface.blend(t), x)
+        return value, self.project(gradient)
+
+    def project(self, gradient: Tensor) -> Tensor:
+        if self.constraint is not None:
+            return self.constraint.project(gradient)
+        if self.config["problem"]["constraint"] is not None:
+            warnings.warn(
+                "The run's constraint is a Python object, which a run directory does not store, so this delta is not "
+                "projected onto it and may lie a little outside. Use load(directory, problem=problem).",
+                AccuracyWarning,
+                stacklevel=6,
+            )
+        return gradient
+
+    def inside(self, t: float, x: Tensor) -> Tensor:
+        return torch.stack([network.contains(x) for _, network in self.surface.blend(t)]).all(0)
+
+    def lift(self, index: int, x: Tensor) -> Tensor:
+        return (self.surface.after[index].value(x) - self.surface.before[index].value(x)).clamp_min(0)
+
+    def final_lift(self, x: Tensor) -> Tensor:
+        """F[g] − g by search, since g is known exactly: (n,)."""
+        if not len(x) or (terminal := self.terminal()) is None:
+            return x.new_zeros(len(x))
+        return (terminal.values(x, Stream("final lift")) - self.model.payoff(x)).clamp_min(0)
+
+    def terminal(self) -> ExactFacelift | None:
+        """The facelift of the payoff, if there is a constraint."""
+        model, coordinates = self.model, self.surface.after[self.surface.grid.last].coordinates
+        if model.constraint is None:
+            return None
+        normal = Stream("terminal sample", device=coordinates.scale.device).normal(2048, self.dim)
+        sample = model.dynamics.confine(coordinates.decode(1.3 * normal))
+        return ExactFacelift.of_payoff(model, model.constraint, coordinates, sample)

@@ -1,0 +1,30 @@
+"""``reference``: a second opinion on a problem in one dimension."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cbsde_pl.analysis.finite_differences import finite_differences
+from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.torch_state import torch_defaults
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The price and the holdings at t = 0 and x0. ``error`` is how far the price moves on a coarser grid."""
+
+    price: float
+    delta: list[float]
+    error: float
+
+
+@torch_defaults()
+def reference(
+    problem: Problem, dates: int | Sequence[float] | None = None, *, settings: Mapping[str, Any] | None = None
+) -> Reference:
+    """Solve a 1-D problem by finite differences, with no network. The arguments are those of ``solve``."""
+    model = model_of(problem)
+    chosen = merged_settings(problem.settings, settings, named={"time.dates": dates})
+    grid = finite_differences(problem, chosen.time.dates, chosen.facelift.inner)
+    return Reference(grid.price, [float(grid.delta(0.0, float(model.x0)))], grid.error)

@@ -1,0 +1,206 @@
+"""The result of a solve."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.analysis.backtest import backtest, simulate
+from cbsde_pl.analysis.check import recheck
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError
+from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
+from cbsde_pl.report.summary import aligned, html_table, run_lines
+from cbsde_pl.storage.output import output_file
+from cbsde_pl.tables.backtest import export, read_prices
+from cbsde_pl.tables.reading import Table
+from cbsde_pl.torch_state import torch_defaults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution:
+    """The value and the hedge at any time in [0, T), made by ``solve`` or ``load``.
+
+    At a grid time they are taken after that date's facelift. Between grid times they are linear in t, from the value
+    before the earlier facelift to the value after the later one. Results are CPU tensors in the floating dtype of x.
+
+    Attributes:
+        result: what ``result.json`` holds.
+        problem: None if the run was loaded without the Python functions that its problem needs.
+        directory: where the run is stored, or None.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self.result, self.problem, self.directory = run.result, run.problem, run.directory
+
+    @property
+    def price(self) -> float:
+        """The value at t = 0 and x0."""
+        return float(self.result["price"])
+
+    @property
+    def times(self) -> list[float]:
+        """The grid from 0 to T, sub-steps included."""
+        return list(self._run.surface.grid.times)
+
+    @property
+    def dates(self) -> list[float]:
+        """The constraint dates, from 0 to T."""
+        return self._run.dates
+
+    @torch_defaults()
+    def value(self, t: float, x: Any) -> Tensor:
+        """The least capital that covers the claim: x (n, d) -> (n,)."""
+        t, states = self._inputs(t, x)
+        value = sum(weight * network.value(states) for weight, network in self._run.surface.blend(t))
+        return torch.as_tensor(value).to(result_dtype(x))
+
+    @torch_defaults()
+    def delta(self, t: float, x: Any) -> Tensor:
+        """The shares to hold, always inside the constraint: x (n, d) -> (n, d)."""
+        delta = self._run.hedge(*self._inputs(t, x))[1]
+        cast = delta.to(result_dtype(x))
+        # Rounding away from 0 could step over a limit.
+        return torch.where(cast.abs() > delta.abs(), cast.nextafter(torch.zeros_like(cast)), cast)
+
+    @torch_defaults()
+    def z(self, t: float, x: Any) -> Tensor:
+        """Z = σᵀ·delta: x (n, d) -> (n, d)."""
+        t, states = self._inputs(t, x)
+        return self._run.model.dynamics.to_z(t, states, self._run.hedge(t, states)[1]).to(result_dtype(x))
+
+    @torch_defaults()
+    def trained(self, t: float, x: Any) -> Tensor:
+        """Whether each point lies in the region where the networks were trained: x (n, d) -> (n,) bool."""
+        return self._run.inside(self._time(t), points(x, self._run.dim))
+
+    @torch_defaults()
+    def z_along(self, paths: Any) -> Tensor:
+        """Z at the start of each step: paths (n, len(times), d) -> (n, len(times) − 1, d)."""
+        states = self._paths(paths)
+        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(
+            result_dtype(paths)
+        )
+
+    @torch_defaults()
+    def k_increments(self, paths: Any) -> Tensor:
+        """The lift at each grid time, 0 between dates: paths (n, len(times), d) -> (n, len(times)). K sums them."""
+        states, surface = self._paths(paths), self._run.surface
+        lifts = states.new_zeros(states.shape[:2])
+        for index in surface.grid.dates[:-1]:
+            lifts[:, index] = self._run.lift(index, self._inputs(self.times[index], states[:, index])[1])
+        lifts[:, -1] = self._run.final_lift(states[:, -1])
+        return lifts.to(result_dtype(paths))
+
+    @torch_defaults()
+    def check(
+        self, paths: int = 16384, *, effort: int | None = None, tolerance: float | None = None, seed: int = 0
+    ) -> dict[str, Any]:
+        """Repeat the error check on fresh paths, with a search at every date. It warns if it disagrees with the price.
+
+        ``effort`` is twice the run's by default, and ``tolerance`` the run's. The keys are those of ``result``.
+        """
+        config = self._run.config
+        effort = 2 * config["search"]["effort"] if effort is None else count(effort, "effort")
+        tolerance = config["check"]["tolerance"] if tolerance is None else number(tolerance, "tolerance")
+        if tolerance <= 0:
+            raise InputError(f"tolerance is {tolerance}. Give a positive share of the price, such as 0.005.")
+        figures = recheck(self._run, max(16, count(paths, "paths")), min(64, effort), seed, tolerance)
+        if figures["warning"]:
+            warnings.warn(figures["warning"], AccuracyWarning, stacklevel=3)
+        return {"price": self.price, "delta": self.result["delta"], **figures}
+
+    @torch_defaults()
+    def backtest(
+        self,
+        paths: int = 2000,
+        steps: int = 200,
+        *,
+        seed: int = 0,
+        prices: str | os.PathLike[str] | None = None,
+        out: str | os.PathLike[str] | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> dict[str, Any]:
+        """Trade the hedge on ``paths`` simulated paths of ``steps`` steps, or on the CSV file ``prices``.
+
+        Returns the surplus and the shortfall under ``learned``, and in 1-D those of the clipped unconstrained hedge
+        under ``clipped``. ``out`` is a CSV file for the trades. ``decimal`` and ``encoding`` describe ``prices``.
+        """
+        model = self._run.model
+        if prices is None:
+            groups = [simulate(model, count(paths, "paths"), count(steps, "steps"), seed)]
+        else:
+            groups = read_prices(model, Table(file_path(prices, "prices"), model.dim, decimal, encoding))
+        outcome = backtest(self._run, groups)
+        if out is not None:
+            with output_file(out, prices) as file:
+                export(self._run, outcome.learned, file)
+        # Simulated paths leave the region now and then by design. A user's prices may all lie outside it.
+        if (outside := outcome.summary["outside"]) > (0.01 if prices is None else 0):
+            message = f"{outside:.1%} of the prices lie outside the trained region: raise sampling.spread."
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        return outcome.summary
+
+    @torch_defaults()
+    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
+        """Write the report as one HTML page, by default ``report.html`` in the run directory. Returns its path."""
+        from cbsde_pl.report.page import report  # matplotlib takes a second to import
+
+        if path is None:
+            if self.directory is None:
+                raise InputError('This run has no directory, so name the page, as in report("report.html").')
+            path = self.directory / "report.html"
+        with output_file(path) as file:
+            file.write(report(self._run))
+        return Path(path).expanduser()
+
+    @torch_defaults()
+    def plot(self, asset: int = 0) -> "Figure":
+        """The payoff and its facelift, and value and delta over time, along one asset with the others at x0."""
+        from cbsde_pl.report.figures import Slice, overview
+
+        if asset not in range(self._run.dim):
+            raise InputError(f"asset is {asset!r:.40}, but there are {self._run.dim} assets, numbered from 0.")
+        return overview(Slice(self._run, int(asset)), None)
+
+    def __str__(self) -> str:
+        return aligned(run_lines(self._run))
+
+    def _repr_html_(self) -> str:
+        return html_table(run_lines(self._run))
+
+    def __repr__(self) -> str:
+        return f"Solution(price={self.price:.6g}, dim={self._run.dim}, dates={len(self.dates) - 1})"
+
+    def _inputs(self, t: float, x: Any) -> tuple[float, Tensor]:
+        t, states = self._time(t), points(x, self._run.dim)
+        if outside := int((~self._run.inside(t, states)).sum()):
+            warnings.warn(
+                f"{outside} of {len(states)} points lie outside the trained region at t = {t:g}, where results are "
+                "extrapolated. Solve with a larger sampling.spread, or from an x0 near them.",
+                ExtrapolationWarning,
+                stacklevel=4,
+            )
+        return t, states
+
+    def _time(self, t: float) -> float:
+        t, maturity = number(t, "t"), self._run.surface.grid.times[-1]
+        if not 0 <= t < maturity:
+            raise InputError(f"t = {t:g} is outside [0, T) = [0, {maturity:g}). At T the value is the payoff.")
+        return t
+
+    def _paths(self, paths: Any) -> Tensor:
+        states, shape = numbers(paths, "paths"), (len(self.times), self._run.dim)
+        if states.shape[1:] != shape:
+            raise InputError(
+                f"paths has shape {tuple(states.shape)}. It must be (n, {shape[0]}, {shape[1]}): "
+                "the state at each of solution.times."
+            )
+        return states

@@ -1,0 +1,1 @@
+"""The networks, their optimisers and the value surface that they make up."""

@@ -1,0 +1,92 @@
+"""The value function over time, made of the networks of a run."""
+
+import bisect
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.records import from_record
+from cbsde_pl.sampling.grid import Grid
+
+#: A time this close to a grid time, as a share of T, is that time. It may have passed through float32.
+_SLACK = 2e-7
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The networks ``before`` and ``after`` the facelift, by time index. They are one object where nothing was lifted.
+
+    At a grid time the value is ``after``. Between two, it runs linearly from ``before`` at the earlier to ``after`` at
+    the later, since the earlier facelift has passed by then.
+    """
+
+    grid: Grid
+    before: dict[int, Network]
+    after: dict[int, Network]
+
+    def blend(self, t: float) -> list[tuple[float, Network]]:
+        """The weights and networks that make up the value at t."""
+        times = self.grid.times
+        slack = _SLACK * times[-1]
+        index = bisect.bisect_right(times, t + slack) - 1
+        if t - times[index] <= slack:
+            return [(1.0, self.after[index])]
+        return self.within(index, (t - times[index]) / (times[index + 1] - times[index]))
+
+    def within(self, index: int, share: float) -> list[tuple[float, Network]]:
+        return [(1 - share, self.before[index]), (share, self.after[index + 1])]
+
+    def at_rows(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For a time of its own, t (n,), at each point: the value, its gradient, and whether the point was trained."""
+        times = t.new_tensor(self.grid.times)
+        indices = torch.searchsorted(times, t + _SLACK * times[-1], right=True) - 1
+        on_grid = t - times[indices] <= _SLACK * times[-1]
+        value, gradient, inside = torch.zeros_like(t), torch.zeros_like(x), torch.ones_like(on_grid)
+        for index, exact in (divmod(code, 2) for code in (2 * indices + on_grid).unique().tolist()):
+            rows = ((indices == index) & (on_grid == exact)).nonzero()[:, 0]
+            share = t.new_ones(len(rows)) if exact else (t[rows] - times[index]) / (times[index + 1] - times[index])
+            parts = (
+                [(share, self.after[index])]
+                if exact
+                else [(1 - share, self.before[index]), (share, self.after[index + 1])]
+            )
+            for weight, network in parts:
+                part = network.value_and_gradient(x[rows])
+                value[rows] += weight * part[0]
+                gradient[rows] += weight[:, None] * part[1]
+                inside[rows] &= network.contains(x[rows])
+        return value, gradient, inside
+
+    def lifted(self, index: int) -> bool:
+        return self.before.get(index) is not self.after[index]
+
+    def to(self, device: torch.device | str) -> "Surface":
+        for network in (*self.before.values(), *self.after.values()):
+            network.to(device)
+        return self
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "times": list(self.grid.times),
+            "dates": list(self.grid.dates),
+            "before": {index: network.record() for index, network in self.before.items()},
+            "after": {index: network.record() for index, network in self.after.items() if self.lifted(index)},
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Surface":
+        before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
+        return cls(Grid(tuple(record["times"]), tuple(record["dates"])), before, before | after)
+
+
+def evaluate(blend: list[tuple[float, Network]], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The value (n,) and its gradient (n, d) at x (n, d)."""
+    value, gradient = x.new_zeros(len(x)), torch.zeros_like(x)
+    for weight, network in blend:
+        part = network.value_and_gradient(x)
+        value.add_(part[0], alpha=weight)
+        gradient.add_(part[1], alpha=weight)
+    return value, gradient

@@ -1,1 +1,0 @@
-"""Networks, sampling and the facelift search: torch, without Lightning."""

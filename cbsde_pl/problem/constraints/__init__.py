@@ -1,0 +1,1 @@
+"""Limits on the hedge. A new one is a `Constraint` in a file of its own."""

@@ -1,0 +1,47 @@
+"""Drivers f(t, x, y, z): t a float, x and z (n, d), y and the result (n,).
+
+By Girsanov's theorem, a term of f that is linear in z may be moved into the drift of X without changing the solution.
+Each driver offers that form too, as ``pricing_drift`` and ``reduced``. It puts the samples where the price is made,
+and leaves less for the time steps to get wrong.
+"""
+
+import copy
+from typing import Self
+
+from torch import Tensor
+
+from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.problem.dynamics.base import Dynamics
+
+
+class Driver:
+    """A driver, callable once it is bound to the dynamics."""
+
+    #: True where convexity in (y, z) is known. Otherwise the error check probes for it.
+    convex = False
+    #: False where ``running_part`` is known to be 0.
+    has_running_part = True
+    #: False where ``reduced`` is known not to depend on the hedge.
+    uses_delta = True
+    dynamics: Dynamics
+
+    def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
+        """A checked copy that can be called."""
+        bound = copy.copy(self)
+        bound.dynamics = dynamics
+        return bound
+
+    def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
+        """The drift of X that goes with ``reduced``: (n, d)."""
+        raise NotImplementedError
+
+    def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        """What is left of f under the pricing drift, as a function of the shares held: (n,)."""
+        raise NotImplementedError
+
+    def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        """A part of ``reduced`` that holds all its kinks and jumps in t and x: (n,)."""
+        return self.reduced(t, x, y, delta)

@@ -1,0 +1,105 @@
+"""A run's report: one HTML page that needs no other file, network or script."""
+
+import base64
+import contextlib
+from html import escape
+
+import yaml
+from matplotlib.figure import Figure
+
+from cbsde_pl.analysis.backtest import backtest, simulate
+from cbsde_pl.analysis.finite_differences import GridSolution, finite_differences
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.errors import InputError
+from cbsde_pl.report import figures
+from cbsde_pl.report.style import png
+from cbsde_pl.report.summary import backtest_rows, html_table, result_lines
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 70rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+img { max-width: 100% }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem 1.5rem .15rem 0; text-align: left; vertical-align: top }
+th { font-weight: 600 }
+pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; max-height: 26rem; overflow: auto }
+.warning { background: #fdecea; border-left: 4px solid #b3261e; padding: .6rem .8rem }
+"""
+_PATHS, _STEPS = 2000, 200
+
+
+def report(run: Run) -> str:
+    model, config = run.model, run.config
+    reference = None
+    if model.dim == 1 and run.problem is not None:
+        with contextlib.suppress(InputError):  # the overlay is an extra, and its grid reaches further than the run
+            reference = finite_differences(run.problem, run.dates, config["facelift"]["inner"])
+    slices = [figures.Slice(run, asset) for asset in ((0,) if model.dim == 1 else (0, None))]
+    paths = min(_PATHS, 40_000 // model.dim)
+    outcome = backtest(run, [simulate(model, paths, _STEPS, seed=0)])
+    rows = backtest_rows(outcome.summary)
+    title = config.get("description") or "Price and hedge under a constraint"
+    body = [
+        f"<h1>{escape(title)}</h1>",
+        *_price(run, reference),
+        "<h2>Problem</h2>",
+        _yaml(config["problem"]),
+        _text(
+            f"{len(run.dates)} constraint dates, 0 and T included, and {len(run.surface.grid.times) - 1} time steps."
+        ),
+        "<h2>Facelift, value and delta</h2>",
+        _text("The facelift is the cheapest claim above the payoff whose hedge respects the constraint."),
+        *(_image(figures.overview(line, reference), "Payoff, facelift, value and delta") for line in slices),
+        "<h2>Where the constraint binds</h2>",
+        *(_image(figures.binding(line), "Delta over time and state") for line in slices),
+        "<h2>Backtest</h2>",
+        _text(
+            f"{paths:,} fresh paths, rebalanced {_STEPS} times, self-financing. Rebalancing in steps leaves small "
+            "surpluses of both signs."
+            + " The clipped hedge is the unconstrained delta cut to the limit, started from the unconstrained price."
+            * bool(outcome.clipped)
+        ),
+        _image(figures.surplus(outcome), "Distribution of the final surplus"),
+        html_table([list(row.values()) for row in rows], list(rows[0])),
+        "<h2>Training</h2>",
+        _image(figures.training(run, run.directory), "Training curves"),
+        "<details><summary>Settings (null: chosen from the problem)</summary>",
+        _yaml({key: value for key, value in config.items() if key not in ("problem", "description")}),
+        "</details>",
+    ]
+    return (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<body>\n" + "\n".join(body) + "\n</body>\n</html>\n"
+    )
+
+
+def _price(run: Run, reference: GridSolution | None) -> list[str]:
+    lines = result_lines(run.result)
+    if reference is not None:
+        lines.append(
+            ("finite differences", f"{reference.price:.6g}, with delta {reference.delta(0, reference.x0):.5g}")
+        )
+    notes = [f'<p class="warning">{escape(note)}</p>' for note in run.result["warnings"]]
+    caveat = "The check cannot see a move that the facelift search missed: that lowers both figures alike."
+    checked = "forward_estimate" in run.result
+    return [
+        "<h2>Price</h2>",
+        *notes,
+        html_table(lines),
+        _text(caveat if checked else "The error check was turned off."),
+    ]
+
+
+def _text(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _yaml(data: object) -> str:
+    text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+    return f"<pre>{escape(text)}</pre>"
+
+
+def _image(figure: Figure, text: str) -> str:
+    return f'<p><img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(png(figure)).decode()}"></p>'

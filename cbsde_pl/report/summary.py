@@ -1,0 +1,67 @@
+"""Results in words, the same on the command line and in the report."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from cbsde_pl.analysis.run import Run
+
+
+def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Labels and texts for a result, or for the parts of one that it has."""
+    delta = result["delta"]
+    shares = ", ".join(f"{value:.5g}" for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
+    lines = [("price", f"{result['price']:.6g}"), ("delta", f"{shares} (the hedge: shares to hold at t = 0)")]
+    if "forward_estimate" not in result:
+        return lines
+    figure = f"{result['forward_estimate']:.6g} ± {result['forward_estimate_stderr']:.2g}"
+    if result["lower_bound"] is None:
+        lines.append(("forward estimate", f"{figure} (not a bound: the driver is not convex)"))
+    else:
+        lines.append(("lower bound", f"{figure} (forward simulation of {result['check_paths']:,} paths)"))
+    constraint, domination = result["constraint_violation"], result["domination_violation"]
+    lines.append(("violations", f"constraint {constraint:.2%} of delta, domination {domination:.2g}"))
+    return lines
+
+
+def backtest_rows(summary: Mapping[str, Any]) -> list[dict[str, str]]:
+    """A table with a column for each hedge."""
+    columns = {"learned hedge": summary["learned"], "clipped free hedge": summary["clipped"]}
+    cells = {
+        title: {
+            "starting capital": f"{figures['capital']:.5g}",
+            "surplus, mean": f"{figures['surplus_mean']:.4g}",
+            "surplus, standard deviation": f"{figures['surplus_std']:.4g}",
+            **{f"surplus, percentile {level}": f"{v:.4g}" for level, v in figures["surplus_percentiles"].items()},
+            "shortfall, probability": f"{figures['shortfall_probability']:.1%}",
+            "shortfall, mean": f"{figures['shortfall_mean']:.4g}",
+            "shortfall, worst": f"{figures['shortfall_worst']:.4g}",
+            "time at the limit": f"{figures['limit_binds']:.1%}",
+        }
+        for title, figures in columns.items()
+        if figures
+    }
+    return [{"": label, **{title: cells[title][label] for title in cells}} for label in cells["learned hedge"]]
+
+
+def run_lines(run: Run) -> list[tuple[str, str]]:
+    """All that is worth seeing of a run at a glance."""
+    grid = run.surface.grid
+    lines = result_lines(run.result)
+    lines.append(("grid", f"{len(grid.dates)} constraint dates and {grid.last} time steps, to T = {grid.times[-1]:g}"))
+    lines.append(("time", f"{run.result['seconds']:.1f} s"))
+    lines += [("run", str(run.directory))] if run.directory else []
+    return lines + [("warning", note) for note in run.result.get("warnings", [])]
+
+
+def aligned(lines: Sequence[tuple[str, str]]) -> str:
+    width = max((len(label) for label, _ in lines), default=0)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
+
+
+def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
+    head = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>" if header else ""
+    lines = (
+        f"<tr><th>{escape(row[0])}</th>" + "".join(f"<td>{escape(c)}</td>" for c in row[1:]) + "</tr>" for row in rows
+    )
+    return f"<table>{head}{''.join(lines)}</table>"

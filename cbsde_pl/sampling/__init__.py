@@ -1,0 +1,1 @@
+"""Random numbers, the time grid, the training points and their transitions."""

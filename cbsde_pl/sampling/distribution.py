@@ -1,0 +1,185 @@
+"""Where the networks are trained: the law of X_t, widened to where the search and the user will look."""
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.coordinates import Coordinates, edges_of
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.transitions import advance
+
+#: Point i of a sample is of kind i mod 4. Kind 0, the core, follows the law of X_t itself.
+KINDS = 4
+#: For each kind: the least and the most extra spread in standard deviations of X_T, and whether assets are correlated.
+_MIXTURE = ((0.0, 0.0, True), (0.0, 0.8, True), (0.4, 1.4, False), (0.8, 1.6, True))
+#: With more assets than this, part of the correlated kinds' spread is a move that all assets share.
+_FEW_ASSETS = 8
+#: Every so-manyth point, always of the widest kind, lies in a buffer this many deviations wide.
+_BUFFER_EVERY, _BUFFER_WIDTH = 12, 3.0
+#: As many again go towards corners, along this many axes at once and up to this many deviations beyond.
+_CORNER_AXES, _CORNER_MARGIN = 3, 0.7
+
+_PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
+
+
+class TrainingDistribution:
+    """A Gaussian fit to the paths of X, in logs where the state has a floor. It is exact for Black-Scholes."""
+
+    def __init__(self, model: Model, spread: float, stream: Stream) -> None:
+        self.model, self.spread = model, spread
+        self.bounds = (model.dynamics.floor, model.dynamics.ceiling)
+        x0, floor = model.x0.to(stream.device), model.dynamics.floor.to(stream.device)
+        logged = floor.isfinite() & model.dynamics.ceiling.to(floor).isinf()
+        # Denser near 0, where the variance changes fastest in relative terms.
+        self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
+        if model.dynamics.exact:
+            self.warp = Coordinates.unscaled(logged, torch.zeros_like(x0))
+            self._take_exact_moments(x0)
+        else:
+            self._take_pilot_moments(x0, floor, logged, stream)
+        self.scale = self.variance.amax(0).sqrt()
+        if not (self.mean.isfinite().all() and self.scale.isfinite().all() and (self.scale > 0).all()):
+            raise InputError("The paths of X explode. Check dynamics.drift and dynamics.vol, and their unit of time.")
+        if (self.scale[logged] > 4).any():
+            raise InputError(
+                f"log X_T has a standard deviation of {self.scale[logged].max():.3g}, and the limit is 4. "
+                "Give volatilities as fractions (0.2 for 20%), and maturity in the same unit of time."
+            )
+        #: Moves (start, end), each (m, d), that lead out of the distribution and along which it is extended.
+        self.far_moves: tuple[Tensor, Tensor] | None = None
+
+    def _take_exact_moments(self, x0: Tensor) -> None:
+        dynamics, times = self.model.dynamics, self.times.to(x0)[:, None]
+        vol = dynamics.diffuse(0.0, x0.repeat(len(x0), 1), torch.eye(len(x0)).to(x0)).T / x0[:, None]
+        rate = vol.square().sum(1)
+        growth = self.model.driver.pricing_drift(0.0, x0[None])[0] / x0
+        self.mean, self.variance = x0.log() + (growth - rate / 2) * times, rate * times
+        self.factor = vol / rate.sqrt()[:, None]
+
+    def _take_pilot_moments(self, x0: Tensor, floor: Tensor, logged: Tensor, stream: Stream) -> None:
+        paths = [x0.repeat(_PILOT_PATHS, 1)]
+        for t, end in zip(self.times[:-1].tolist(), self.times[1:].tolist(), strict=True):
+            db = stream.normal(_PILOT_PATHS // 2, len(x0)) * (end - t) ** 0.5
+            paths.append(advance(self.model, t, paths[-1], end - t, torch.cat([db, -db]), stream, _PILOT_PIECES))
+        # The shift that makes X_T least skewed: none for a lognormal law, a large one for a normal law.
+        shifts = torch.logspace(-4, 2, 13).to(x0)[:, None] * (x0 - floor).nan_to_num(posinf=1.0) - floor
+        shifts = torch.where(logged, shifts, 0.0)
+        ends = torch.stack([Coordinates.unscaled(logged, shift)(paths[-1]) for shift in shifts])
+        skew = ((ends - ends.mean(1, keepdim=True)) / ends.std(1, keepdim=True)).pow(3).mean(1)
+        self.warp = Coordinates.unscaled(logged, shifts.gather(0, skew.abs().argmin(0)[None])[0])
+        self.mean = torch.stack([self.warp(x).mean(0) for x in paths])
+        self.variance = torch.stack([self.warp(x).var(0) for x in paths])
+        correlation = torch.atleast_2d(torch.corrcoef(self.warp(paths[-1]).T)).nan_to_num()
+        self.factor = torch.linalg.cholesky_ex(correlation + 1e-9 * torch.eye(len(x0)).to(x0)).L
+
+    def _at(self, table: Tensor, t: float) -> Tensor:
+        i = min(int(torch.searchsorted(self.times, t, right=True)), _PILOT_TIMES)
+        share = float((t - self.times[i - 1]) / (self.times[i] - self.times[i - 1]))
+        return torch.lerp(table[i - 1], table[i], share)
+
+    def coordinates(self, t: float) -> Coordinates:
+        """The inputs of a network at time t. They follow the distribution's centre, and keep the floor within reach."""
+        warp, floor = self.warp, self.model.dynamics.floor.to(self.scale)
+        middle = warp.decode(self._at(self.mean, t))
+        shift = torch.maximum(warp.shift, (middle - floor) * (-8 * self.scale).exp() - floor)
+        shift = torch.where(warp.logged, shift, 0.0)
+        scale = self.scale * torch.where(warp.logged, (middle + warp.shift) / (middle + shift), 1.0)
+        return Coordinates(warp.logged, shift, Coordinates.unscaled(warp.logged, shift)(middle), scale)
+
+    def sample(self, t: float, count: int, stream: Stream, quasi: bool = True) -> Tensor:
+        """Training points (count, d): scrambled Sobol points if ``quasi``, or else independent ones."""
+        size = -(-count // KINDS)
+        kinds = [self._gaussian(t, size, stream, quasi, *kind) for kind in _MIXTURE]
+        if self.far_moves is not None:
+            half = -(-size // 2)
+            kinds[2] = torch.stack([kinds[2][:half], self._along(self.far_moves, t, half, stream)], 1).flatten(0, 1)[
+                :size
+            ]
+        return self.model.dynamics.confine(torch.stack(kinds, dim=1).flatten(0, 1)[:count])
+
+    def core(self, t: float, count: int, stream: Stream) -> Tensor:
+        """Points of the core alone: (count, d)."""
+        return self.model.dynamics.confine(self._gaussian(t, count, stream, True, *_MIXTURE[0]))
+
+    def _gaussian(
+        self, t: float, count: int, stream: Stream, quasi: bool, least: float, most: float, correlated: bool
+    ) -> Tensor:
+        dim = self.model.dim
+        uniform = stream.sobol(count, dim + 2) if quasi else stream.uniform(count, dim + 2).clamp_min(1e-12)
+        normal = torch.special.ndtri(uniform[:, :-1])
+        own, extra = normal[:, :dim], (least + (most - least) * uniform[:, -1:]) * self.spread * self.scale
+        mean = self._at(self.mean, t)
+        if correlated:
+            # Many assets never move together by chance, and widening each one only inflates their maximum.
+            separate = min(1.0, _FEW_ASSETS / dim)
+            mean = mean + 0.6 * (1 - separate) ** 0.5 * extra * normal[:, dim:]
+            own, extra = own @ self.factor.T, extra * separate**0.5
+        return self.warp.decode(mean + (self._at(self.variance, t) + extra**2).sqrt() * own)
+
+    def normal_axes(self) -> Tensor:
+        """Whether the points thin out along each axis as a normal law does, with no far move along it: (d,)."""
+        if self.far_moves is None:
+            return torch.ones_like(self.scale, dtype=torch.bool)
+        start, end = map(self.coordinates(self.model.maturity), self.far_moves)
+        return ((end - start).abs() < 0.1).all(0)
+
+    def _along(self, moves: tuple[Tensor, Tensor], t: float, count: int, stream: Stream) -> Tensor:
+        coordinates = self.coordinates(t)
+        picks = stream.integers(len(moves[0]), count)
+        start, end = (coordinates(points[picks]) for points in moves)
+        share = (1.5 * stream.uniform(count, 1)).clamp_max(1)
+        return coordinates.decode(torch.lerp(start, end, share) + self.spread * stream.normal(*start.shape))
+
+    def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
+        """x (n, d) with a few points sent out along one axis, past all the others.
+
+        Without them nothing holds a network's slope outside its region, and an error there is carried inward step
+        by step, until the search takes it for a gain.
+        """
+        coordinates, rows = self.coordinates(t), torch.arange(_BUFFER_EVERY - 1, len(x), _BUFFER_EVERY, device=x.device)
+        s = coordinates(x)
+        edges = torch.stack(edges_of(s))
+        # A lone point further out than the buffer would be fitted by itself, whatever that does to the rest.
+        far = (s < edges[0] - 1) | (s > edges[1] + 1)
+        s = s.clamp(edges[0] - 1, edges[1] + 1)
+        x = torch.where(far, coordinates.decode(s), x)
+        turn = torch.arange(len(rows), device=x.device)
+        side, axis = turn % 2, turn // 2 % self.model.dim
+        s[rows, axis] = edges[side, axis] + (2 * side - 1) * (_BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5)
+        if self.model.dim > 1:
+            inner = rows - KINDS
+            s[inner] = _towards_corners(s[inner], edges, stream)
+            rows = torch.cat([rows, inner])
+        return x.index_copy(0, rows, self.model.dynamics.confine(coordinates.decode(s[rows])))
+
+
+def _towards_corners(s: Tensor, edges: Tensor, stream: Stream) -> Tensor:
+    """s (n, d) with a few coordinates of each point spread between ``edges`` (2, d), most densely at both ends.
+
+    A search may end in a corner of the trained region, where a Gaussian distribution has next to no points.
+    """
+    axes = stream.uniform(*s.shape).argsort(1)[:, :_CORNER_AXES]
+    share = (stream.sobol(*axes.shape) * torch.pi / 2).sin().square()
+    return s.scatter(1, axes, torch.lerp(edges[0, axes] - _CORNER_MARGIN, edges[1, axes] + _CORNER_MARGIN, share))
+
+
+class UniformDistribution:
+    """Points uniform on a box, for a function that is facelifted alone."""
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper = self.bounds = lower, upper
+
+    def coordinates(self, t: float) -> Coordinates:
+        logged, shift = torch.zeros_like(self.lower, dtype=torch.bool), torch.zeros_like(self.lower)
+        return Coordinates(logged, shift, (self.lower + self.upper) / 2, (self.upper - self.lower) / 4)
+
+    def sample(self, t: float, count: int, stream: Stream, quasi: bool = True) -> Tensor:
+        uniform = (stream.sobol if quasi else stream.uniform)(count, len(self.lower))
+        return torch.lerp(self.lower, self.upper, uniform)
+
+    def core(self, t: float, count: int, stream: Stream) -> Tensor:
+        return self.sample(t, count, stream)
+
+    def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
+        return x

@@ -1,0 +1,1 @@
+"""The numerical scheme apart from training: its sizes, its grid and its regression targets."""

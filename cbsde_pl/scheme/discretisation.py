@@ -1,0 +1,75 @@
+"""What is learned about a problem before any training: its scales, its grid, and whether it has a price."""
+
+import contextlib
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.errors import NoFinitePriceError, NotFiniteError
+from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.distribution import TrainingDistribution
+from cbsde_pl.sampling.grid import Grid
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.scheme.time_steps import choose_grid
+from cbsde_pl.search.exact import ExactFacelift, far_points, main_directions, scale_of
+from cbsde_pl.settings import Settings
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    distribution: TrainingDistribution
+    grid: Grid
+    #: The scale of the values.
+    size: float
+    #: (2, d): where the claim changes most.
+    directions: Tensor
+    terminal: ExactFacelift | None
+
+
+def discretise(model: Model, settings: Settings, device: torch.device) -> Discretisation:
+    """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
+    stream, maturity = Stream("survey", device=device), model.maturity
+    distribution = TrainingDistribution(model, settings.sampling.spread, stream)
+    coordinates, x = distribution.coordinates(maturity), distribution.sample(maturity, 4096, stream)
+
+    def running(u: Tensor) -> Tensor:
+        """What the driver pays over the claim's life if the state stays at u."""
+        nothing = torch.zeros_like(u)
+        rates = [model.driver.running_part(maturity * (k + 0.5) / 4, u, nothing[:, 0], nothing) for k in range(4)]
+        return maturity * torch.stack(rates).mean(0)
+
+    def claim(u: Tensor) -> Tensor:
+        return model.payoff(u, check=False) + running(u)
+
+    model.payoff(x)
+    size, terminal = scale_of(claim(x), coordinates.weights(x)), None
+    if model.constraint is not None:
+        terminal = ExactFacelift.of_payoff(model, model.constraint, coordinates, x)
+        terminal.require_finite("the payoff", stream)
+        searches, bounds = [(terminal, [coordinates])], distribution.bounds
+        # A driver need not be defined, or finite, at the far points that are tried here.
+        with contextlib.suppress(NotFiniteError):
+            if running(far_points(coordinates, *bounds)).std() > 0:
+                whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
+                if _is_finite(model, whole, stream):
+                    # A running payoff's cliff stays where it is while the distribution drifts.
+                    searches.append((whole, [coordinates, distribution.coordinates(0.0)]))
+        starts, ends, sizes = zip(*(search.find_far_moves(frames, stream) for search, frames in searches), strict=True)
+        if sum(map(len, starts)) >= 4:
+            distribution.far_moves = (torch.cat(starts), torch.cat(ends))
+        size = max(size, *sizes)
+    grid = choose_grid(model, distribution, settings, stream)
+    return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal)
+
+
+def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:
+    try:
+        whole.require_finite("the payoff with its running part", stream)
+    except NoFinitePriceError:
+        # Only here do slopes far from x0 simply add up over time. Elsewhere the induction finds out.
+        if model.dynamics.exact and isinstance(model.driver, DifferentialRates):
+            raise
+        return False
+    return True

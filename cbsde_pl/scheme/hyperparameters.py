@@ -1,0 +1,61 @@
+"""The settings that are left to the solver, chosen from the problem's dimension."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cbsde_pl.settings import Settings
+
+
+class _Sizes(NamedTuple):
+    points: int
+    branches: int
+    width: int
+    ramps: int
+    iterations: int
+
+
+#: By the largest dimension that each serves.
+_SIZES = {
+    1: _Sizes(4096, 16, 16, 128, 20),
+    3: _Sizes(8192, 12, 48, 40, 60),
+    12: _Sizes(8192, 8, 48, 28, 60),
+    60: _Sizes(8192, 4, 48, 20, 60),
+    math.inf: _Sizes(8192, 3, 48, 10, 60),
+}
+#: The first network starts from nothing and fits the roughest function, so it gets multiples of these.
+FIRST_POINTS, FIRST_STEPS, FIRST_RATE = 2, 20, 10
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The settings that may be left to the solver, each with a value."""
+
+    points: int
+    branches: int
+    width: int
+    ramps: int
+    dbdp_iterations: int
+    facelift_iterations: int
+    epsilon: float
+    learning_rate: float
+
+
+def choose_hyperparameters(settings: Settings, dim: int) -> Hyperparameters:
+    s, sizes = settings, next(sizes for most, sizes in _SIZES.items() if dim <= most)
+    guided = s.facelift.method == "guided"
+    return Hyperparameters(
+        points=s.sampling.points or sizes.points,
+        branches=s.sampling.branches or (dim if 6 <= dim <= 12 else sizes.branches),
+        width=s.network.width or (sizes.width if s.network.kind == "ramps" else 64),
+        ramps=s.network.ramps or sizes.ramps,
+        dbdp_iterations=s.dbdp.iterations or (sizes.iterations if s.dbdp.scheme == "trapezoid" else 1000),
+        facelift_iterations=s.facelift.iterations or (sizes.iterations * 2 // 3 if guided else 1000),
+        epsilon=s.facelift.epsilon or (10.0 if guided else 1 / 50),
+        learning_rate=s.optim.learning_rate or 1e-3,
+    )
+
+
+def check_paths(searched: int, dates: int) -> int:
+    """Fewer where most dates need a search, so that the check adds under a fifth to the time."""
+    return 2048 if 2 * searched > dates else 4096

@@ -1,1 +1,0 @@
-"""The result object and the format of a run directory."""

@@ -1,0 +1,71 @@
+"""A backtest's prices in, and its trades out."""
+
+import bisect
+import csv
+import itertools
+from collections import defaultdict
+from typing import IO
+
+import numpy as np
+import torch
+
+from cbsde_pl.analysis.backtest import Scenarios, Trades
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.errors import InputError
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.tables.reading import Table, as_text
+
+
+def read_prices(model: Model, table: Table) -> list[Scenarios]:
+    """The table's paths, told apart by its optional column `path`, and grouped by their times."""
+    column = table.names.index("path") if "path" in table.names else None
+    rows: dict[str, list[tuple[int, np.ndarray]]] = defaultdict(list)
+    for chunk in table.chunks():
+        for line, cells, numbers in zip(chunk.lines, chunk.cells, chunk.numbers, strict=True):
+            rows["1" if column is None else cells[column].strip()].append((line, numbers))
+    if not rows:
+        raise InputError(f"{table.path} has no rows of prices.")
+    groups: dict[tuple[float, ...], dict[str, np.ndarray]] = defaultdict(dict)
+    for label, path in rows.items():
+        path.sort(key=lambda row: row[1][0])
+        _check_path(model, table, path)
+        times = (*(float(row[1][0]) for row in path[:-1]), model.maturity)
+        groups[times][label] = np.stack([row[1][1:] for row in path])
+    return [Scenarios(list(t), torch.from_numpy(np.stack(list(g.values()))), list(g)) for t, g in groups.items()]
+
+
+def _check_path(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) -> None:
+    def bad_time(row: tuple[int, np.ndarray], cause: str) -> InputError:
+        return table.refusal(row[0], table.columns[0], float(row[1][0]), cause)
+
+    for earlier, later in itertools.pairwise(path):
+        if earlier[1][0] == later[1][0]:
+            raise bad_time(later, "occurs twice in one path. Tell paths apart with a column named path")
+    if len(path) < 2 or abs(path[-1][1][0] / model.maturity - 1) > 1e-3 or path[-2][1][0] >= model.maturity:
+        raise bad_time(path[-1], f"ends a path, which must have two rows or more and end at T = {model.maturity:g}")
+    if path[0][1][0] < 0:
+        raise bad_time(path[0], "is negative. Give the time since the start")
+    floor, ceiling = model.dynamics.floor.numpy(), model.dynamics.ceiling.numpy()
+    for line, numbers in path:
+        for i in np.flatnonzero((numbers[1:] < floor) | (numbers[1:] > ceiling)):
+            raise table.refusal(line, table.columns[i + 1], float(numbers[i + 1]), "is outside the state space")
+
+
+def export(run: Run, results: list[Trades], file: IO[str]) -> None:
+    """A row for each path and time. K takes each date's lift at the first time that is not before the date."""
+    writer, axes = csv.writer(file, lineterminator="\n"), range(1, run.model.dim + 1)
+    writer.writerow(["path", "t", *(f"x{i}" for i in axes), *(f"holding{i}" for i in axes), "wealth", "K"])
+    grid = run.surface.grid
+    for trades in results:
+        times, prices = trades.scenarios.times, trades.scenarios.prices
+        lifts = torch.zeros_like(trades.wealth)
+        for index in grid.dates[:-1]:
+            if (date := grid.times[index]) >= times[0]:
+                k = bisect.bisect_left(times, date - 1e-9 * times[-1])
+                lifts[:, k] += run.lift(index, prices[:, k])
+        lifts[:, -1] += run.final_lift(prices[:, -1])
+        columns = torch.cat([prices, trades.holdings, trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2)
+        for label, rows in zip(map(as_text, trades.scenarios.labels), columns, strict=True):
+            writer.writerows(
+                [label, *(f"{v:.10g}" for v in (t, *row))] for t, row in zip(times, rows.tolist(), strict=True)
+            )

@@ -1,0 +1,170 @@
+"""CSV files of times and states, read as spreadsheets save them and written so that spreadsheets read them safely."""
+
+import csv
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.text import GUESS, encoding_of
+
+_DELIMITERS = ",;\t|"
+_ALIASES = {"time": "t", "x": "x1"}
+_HEADER_WITHIN = 100
+_CELLS_IN_A_CHUNK = 200_000
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f’", "--  '", "\u200b\ufeff\x1a")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Rows of a table: their line numbers, their cells, and t and x as numbers (rows, 1 + d)."""
+
+    lines: list[int]
+    cells: list[list[str]]
+    numbers: np.ndarray
+
+
+class Table:
+    """A CSV file with the columns t and x1 to xd, in any order and among any others.
+
+    ``decimal`` is "." or ",". It and ``encoding`` are told from the file if they are None.
+    """
+
+    def __init__(self, path: Path, dim: int, decimal: str | None = None, encoding: str | None = None) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f"The decimal mark must be . or , and not {decimal!r:.20}.")
+        found = encoding_of(path)
+        self.path, self.encoding = path, encoding or found
+        try:
+            "t".encode(self.encoding)
+        except LookupError:
+            raise InputError(f"Unknown --encoding {encoding}. Give one such as utf-8, cp1251 or gbk.") from None
+        if not encoding and found == GUESS:
+            message = f"{path} is not UTF-8, so its text is read as {GUESS}. If that garbles it, give --encoding."
+            warnings.warn(message, stacklevel=2)
+        wanted = ["t", *(f"x{i + 1}" for i in range(dim))]
+        self._skip, self.delimiter, self.header = self._find_header(wanted)
+        self.names = [_name(cell) for cell in self.header]
+        for name in wanted:
+            if self.names.count(name) != 1:
+                fault = "no column" if name not in self.names else "two columns named"
+                raise InputError(f"{path}, row {self._skip}: the header has {fault} {name}. {self._needs(wanted)}")
+        if f"x{dim + 1}" in self.names:
+            raise InputError(f"{path} has a column x{dim + 1}, but the problem has {dim} assets. {self._needs(wanted)}")
+        self.columns = [self.names.index(name) for name in wanted]
+        self.decimal = decimal or self._find_decimal()
+
+    @staticmethod
+    def _needs(wanted: list[str]) -> str:
+        return f"It needs the columns t and x1{f' to {wanted[-1]}' if len(wanted) > 2 else ''}."
+
+    def _find_header(self, wanted: list[str]) -> tuple[int, str, list[str]]:
+        best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
+        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+            for number in range(1, _HEADER_WITHIN):
+                line = file.readline(2**17 - 1)
+                for delimiter in _DELIMITERS:
+                    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                    if (found := len({*map(_name, cells)} & {*wanted})) > best[0]:
+                        best = (found, number, delimiter, cells)
+        if not best[0]:
+            raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {self._needs(wanted)}")
+        header = [cell.translate(_TYPOGRAPHY).strip() for cell in best[3]]
+        while not header[-1]:
+            header.pop()
+        return best[1], best[2], header
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        width = len(self.header)
+        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+            reader = csv.reader(
+                itertools.islice(file, self._skip, None), delimiter=self.delimiter, skipinitialspace=True
+            )
+            try:
+                for cells in reader:
+                    line = self._skip + reader.line_num
+                    if not "".join(cells).strip(" \t\u00a0\x1a"):
+                        continue
+                    if len(cells) != width:
+                        if "".join(cells[width:]).strip():
+                            raise InputError(
+                                f"{self.path}, row {line} has {len(cells)} cells, but the header has {width}. "
+                                "If numbers have decimal commas, quote them or separate the cells with semicolons."
+                            )
+                        cells = (cells + [""] * width)[:width]
+                    yield line, cells
+            except csv.Error as error:
+                line = self._skip + reader.line_num
+                raise InputError(f"{self.path}, row {line}: {error}. Look for a quote that is not closed.") from None
+
+    def _find_decimal(self) -> str:
+        """From the first number that can be read in one way only."""
+        doubtful = None
+        for line, cells in self._rows():
+            for column in self.columns:
+                readings = {mark: _read(cells[column], mark) for mark in ".,"}
+                possible = [mark for mark, value in readings.items() if value is not None]
+                if len(possible) == 1:
+                    return possible[0]
+                if readings["."] != readings[","] and ("," in cells[column] or self.delimiter == ";"):
+                    doubtful = doubtful or (line, column, cells[column])
+        if doubtful:
+            raise self.refusal(*doubtful, "may have a decimal mark or a thousands separator. Give --decimal . or ,")
+        return "."
+
+    def refusal(self, line: int, column: int, cell: object, cause: str) -> InputError:
+        return InputError(f"{self.path}, row {line}, column {self.header[column]}: {cell!r:.40} {cause}.")
+
+    def chunks(self) -> Iterator[Chunk]:
+        """The rows in pieces of bounded size."""
+        rows = self._rows()
+        while piece := list(itertools.islice(rows, max(1, _CELLS_IN_A_CHUNK // len(self.header)))):
+            lines, cells = [line for line, _ in piece], [row for _, row in piece]
+            yield Chunk(lines, cells, np.stack([self._column(lines, cells, column) for column in self.columns], axis=1))
+
+    def _column(self, lines: list[int], cells: list[list[str]], column: int) -> np.ndarray:
+        texts = [row[column] for row in cells]
+        joined = "\n".join(texts)
+        if not re.search(rf"[^-+0-9eE\n{self.decimal}]", joined) and joined.count("\n") == len(texts) - 1:
+            try:
+                values = np.array([float(text) for text in joined.replace(",", ".").split("\n")])
+                if np.isfinite(values).all():
+                    return values
+            except ValueError:
+                pass  # the slow way below names the cell
+        read = [_read(text, self.decimal) for text in texts]
+        if None in read:
+            row = read.index(None)
+            cause = f"is not a number such as 1{self.decimal}5" if texts[row].strip() else "is empty. Give a number"
+            hint = ". Give t as the time since the start, in the unit of the maturity" * (column == self.columns[0])
+            raise self.refusal(lines[row], column, texts[row], cause + hint * bool(texts[row].strip()))
+        return np.array(read)
+
+
+def _name(cell: str) -> str:
+    name = re.sub(r"[\s_]", "", cell.translate(_TYPOGRAPHY)).lower()
+    return _ALIASES.get(name, name)
+
+
+def _read(cell: str, decimal: str) -> float | None:
+    """A finite number, which may have separators between thousands."""
+    text, other = cell.translate(_TYPOGRAPHY).strip(), "," if decimal == "." else "."
+    if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}([{other} '][0-9]{{3}})+([{decimal}][0-9]*)?", text):
+        text = re.sub(f"[{other} ']", "", text)
+    if other in text or not _NUMBER.fullmatch(text):
+        return None
+    value = float(text.replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    risky = cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell

@@ -1,0 +1,33 @@
+"""The table of a sweep."""
+
+import csv
+import io
+import statistics
+from pathlib import Path
+from typing import Any
+
+from cbsde_pl.storage.files import write_bytes, write_json
+from cbsde_pl.tables.reading import as_text
+
+
+def table_row(values: dict[str, Any], known: dict[str, float], results: list[dict[str, Any]]) -> dict[str, Any]:
+    """Means and standard deviations over the seeds' ``results``, beside any ``known`` prices."""
+    row = {**values, "runs": len(results)}
+    for name, figures in (("price", [r["price"] for r in results]), ("delta1", [r["delta"][0] for r in results])):
+        row[f"{name}_mean"] = statistics.fmean(figures)
+        row[f"{name}_std"] = statistics.stdev(figures) if len(figures) > 1 else None
+    row |= known
+    if "exact" in known:
+        row["worst_error"] = max((r["price"] - known["exact"] for r in results), key=abs)
+    row["seconds_mean"] = statistics.fmean(r["seconds"] for r in results)
+    row["warnings"] = sum(len(r["warnings"]) for r in results)
+    return row
+
+
+def save_table(rows: list[dict[str, Any]], folder: Path) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(as_text, rows[0]))
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    write_bytes(folder / "table.csv", text.getvalue().encode())
+    write_json(folder / "table.json", rows)

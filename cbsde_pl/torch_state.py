@@ -1,0 +1,22 @@
+"""The defaults of torch that the numerics rely on, whatever the caller has set."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+
+
+@contextlib.contextmanager
+def torch_defaults(threads: int = 1) -> Iterator[None]:
+    """New tensors on the CPU, and one thread unless more are asked for. It serves as a decorator too.
+
+    The tensors are small, so a second thread gains little, and beside another busy process the two spin for each other.
+    """
+    before = torch.get_num_threads()
+    # A device context slows every call, so it is entered only to undo one.
+    with contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        try:
+            torch.set_num_threads(threads)
+            yield
+        finally:
+            torch.set_num_threads(before)

@@ -1,0 +1,1 @@
+"""The LightningModules, each with its loss."""

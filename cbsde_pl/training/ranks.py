@@ -1,0 +1,134 @@
+"""The processes that share a run, and what they do collectively."""
+
+import atexit
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from lightning_fabric import Fabric
+from lightning_fabric.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning_fabric.utilities import distributed
+from pytorch_lightning.strategies import DDPStrategy
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from cbsde_pl.errors import CbsdeError
+from cbsde_pl.settings import TrainerSettings
+from cbsde_pl.training.interrupts import Interrupts
+from cbsde_pl.training.launching import check_launcher, choose_device, launch
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """This process's place among the ranks. Every method but ``shard`` must be called by all of them."""
+
+    def __init__(self, settings: TrainerSettings | None = None) -> None:
+        """Without ``settings``: one process on the CPU, whatever launched it."""
+        self.size, self.rank, self.device = 1, 0, torch.device("cpu")
+        self.interrupts = Interrupts()
+        self._settings = settings or TrainerSettings()
+        self._fabric: Fabric | None = None
+        if settings is None:
+            return
+        self.device = choose_device(settings)
+        self.size = settings.devices * settings.num_nodes
+        check_launcher(settings)
+        if self.size > 1:
+            self._fabric = fabric = launch(settings, self.device.type)
+            self.rank, self.device = fabric.global_rank, fabric.device
+
+    def environment(self) -> ClusterEnvironment:
+        """A Trainer's view of the launch, which must be the one that the processes were started under."""
+        found = getattr(self._fabric and self._fabric.strategy, "cluster_environment", None)
+        return found or LightningEnvironment()
+
+    def trainer_arguments(self) -> dict[str, Any]:
+        """What puts a Trainer on these processes and their devices."""
+        if self.size == 1:
+            index = self.device.index
+            return {"accelerator": self.device.type, "devices": 1 if index is None else [index]}
+        # The buffers agree already. The option was renamed in torch 2.13.
+        known = inspect.signature(DistributedDataParallel.__init__).parameters
+        options: dict[str, Any] = {
+            "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False
+        }
+        return {
+            "accelerator": self.device.type,
+            "devices": self._settings.devices,
+            "num_nodes": self._settings.num_nodes,
+            "strategy": DDPStrategy(**options),
+        }
+
+    @contextlib.contextmanager
+    def abandoned_on_error(self) -> Iterator[None]:
+        """After an error, do not wait at exit for ranks that may never come, as Lightning does under NCCL."""
+        try:
+            yield
+        except BaseException:
+            if self.size > 1 and (handler := getattr(distributed, "_destroy_dist_connection", None)):
+                atexit.unregister(handler)
+            raise
+
+    def shard(self, rows: Tensor, multiple: int = 4) -> Tensor:
+        """This rank's part of ``rows``. All parts are equally long, and start at a multiple of ``multiple``."""
+        count = max(1, len(rows) // (self.size * multiple)) * multiple
+        start = self.rank * count
+        return rows[start : start + count] if start + count <= len(rows) else rows[:count]
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sum over the ranks."""
+        if self._fabric is None:
+            return values
+        return torch.as_tensor(self._fabric.all_reduce(values.to(self.device), reduce_op="sum"))
+
+    def mean(self, values: Tensor) -> float:
+        """The mean of the entries on all ranks."""
+        return float(self.sum(values.double().mean())) / self.size
+
+    def any(self, *flags: bool) -> list[bool]:
+        """For each flag, whether some rank has it set."""
+        return list(flags) if self._fabric is None else (self.sum(torch.tensor(flags).int()) > 0).tolist()
+
+    def on_rank_zero(self, action: Callable[[], T]) -> T:
+        """Run ``action`` on rank 0 alone. Every rank gets its result, and all stop on its error."""
+        if self._fabric is None:
+            return action()
+        outcome: tuple[Any, CbsdeError | None] = (None, None)
+        if self.rank == 0:
+            try:
+                outcome = (action(), None)
+            except CbsdeError as error:
+                outcome = (None, error)
+        result, failure = self._fabric.broadcast(outcome)
+        with self.shared_errors():
+            if failure is not None:
+                raise failure
+        return result
+
+    @contextlib.contextmanager
+    def shared_errors(self) -> Iterator[None]:
+        """For work that fails on all ranks or on none. Rank 0 reports the failure and sets the exit status."""
+        try:
+            yield
+        except (CbsdeError, KeyboardInterrupt, SystemExit):
+            if self.rank == 0:
+                raise
+            # Any other status makes the launcher kill rank 0 before it has spoken.
+            raise SystemExit(0) from None
+
+    def check_interrupts(self) -> None:
+        """Stop here, on all ranks, if one of them was interrupted."""
+        signals = self.interrupts.SIGNALS
+        for number, received in zip(signals, self.any(*(self.interrupts.received == s for s in signals)), strict=True):
+            if received:
+                with self.shared_errors():
+                    self.interrupts.stop(number)
+
+    def blocks(self, rows: Tensor, size: int) -> Iterator[Tensor]:
+        """``rows`` in even blocks of at most about ``size``, with a check for interrupts before each."""
+        for block in rows.tensor_split(-(-len(rows) // size)):
+            self.check_interrupts()
+            yield block

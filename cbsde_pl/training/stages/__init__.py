@@ -1,0 +1,1 @@
+"""The data of each kind of stage, and what is done before and after its fit."""

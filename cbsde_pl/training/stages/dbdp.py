@@ -1,0 +1,89 @@
+"""The DBDP stages: the value at one time from the value at the next."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.sampling.blocks import block_rows
+from cbsde_pl.sampling.distribution import KINDS
+from cbsde_pl.scheme.targets import Step
+from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.modules.base import Batch, StageResult
+from cbsde_pl.training.modules.dbdp import DBDPStepModule
+
+#: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
+_EXACT_BRANCHES = 4
+#: The noise that centring may add to the price over all steps, as a share of it.
+_NOISE = 5e-4
+#: The most further samples, each as large as the training set, that are drawn to get there.
+_MOST_SAMPLES = 2
+
+
+def dbdp_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
+    return (_euler_step if context.settings.dbdp.scheme == "euler" else _trapezoid_step)(context, name, step)
+
+
+def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
+    """Predict the driver, train, correct the driver, and finish by least squares."""
+    settings, ranks = context.settings, context.ranks
+    pairs = context.hyperparameters.branches * (_EXACT_BRANCHES if step.exact else 1)
+    stream = context.stream(name, "moves", own=True)
+
+    def known_part(x: Tensor) -> list[Tensor]:
+        rows = block_rows(max(64, 2**18 // (pairs * max(4, step.model.dim))), 2 * pairs * step.model.dim**2, x.device)
+        parts = [step.known_part(block, pairs, stream) for block in ranks.blocks(x, rows)]
+        return [torch.cat(column) for column in zip(*parts, strict=True)]
+
+    everywhere, x = context.points(name, step.t)
+    known, guess = known_part(x)
+    y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
+    context.prepare(name, y, x, guess, new)
+    data = {"x": x, "target": guess, "weight": y.coordinates.weights(x)}
+
+    def finish() -> StageResult:
+        target = step.target(known, x, y)
+        context.refit_output(name, y, x, target)
+
+        residual = (target - y.value(x))[::KINDS]
+        allowed = _NOISE * max(abs(ranks.mean(target[::KINDS])), context.size) * math.sqrt(step.h / step.model.maturity)
+        for _ in range(_MOST_SAMPLES):
+            if ranks.mean(residual.square()) <= allowed**2 * len(residual) * ranks.size:
+                break
+            core = context.distribution.core(step.t, len(x), stream)
+            residual = torch.cat([residual, step.target(known_part(core)[0], core, y) - y.value(core)])
+        context.centre(y, residual)
+        return StageResult({"y": y}, {"fit_error": float(y.error)})
+
+    module = DBDPStepModule(
+        context.plan(context.drawn_from(name, data), context.hyperparameters.dbdp_iterations, new, y), y
+    )
+    module.finish = finish
+    return module
+
+
+def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
+    """The paper's step: networks for y and z, trained on fresh moves under the problem's own drift."""
+    settings, model, t, h = context.settings, step.model, step.t, step.h
+    everywhere, own = context.points(name, t)
+    y, new = context.network(name, t, everywhere, settings.dbdp.activation)
+    z, _ = context.network(name, t, everywhere, settings.dbdp.activation, vector=True)
+    z.size.copy_(y.size / math.sqrt(model.maturity))
+
+    def draw(key: int | str, count: int) -> Batch:
+        stream = context.stream(name, "batch", key, own=True)
+        x = context.distribution.sample(t, count, stream, quasi=False)
+        db = stream.normal(*x.shape) * math.sqrt(h)
+        target = step.value(model.dynamics.step(t, x, h, db))
+        return {"x": x, "db": db, "target": target, "weight": y.coordinates.weights(x)}
+
+    if new:
+        context.centre(y, step.value(own) - y.value(own))
+    plan = context.plan(draw, context.hyperparameters.dbdp_iterations, new, y)
+
+    def finish() -> StageResult:
+        return StageResult({"y": y, "z": z})
+
+    module = DBDPStepModule(plan, y, z, lambda *state: model.driver(t, *state) * h)
+    module.finish = finish
+    return module

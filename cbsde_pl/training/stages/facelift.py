@@ -1,0 +1,49 @@
+"""What both facelift methods are given, and how their results are measured."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.training.context import TrainingContext
+
+
+@dataclass(frozen=True)
+class InnerDate:
+    """A constraint date before T: the value's network, and the grid's ``times`` from there to the next date."""
+
+    model: Model
+    network: Network
+    times: Sequence[float]
+    #: The most that the equation can have added to any move's gain after the next date.
+    gain_bound: float = 0.0
+    #: (d,): the axes along which the network's points thin out.
+    thin_axes: Tensor | None = None
+    may_skip: bool = True
+
+
+@dataclass(frozen=True)
+class FaceliftInput:
+    """φ at time t, to be lifted. It is the network of an ``inner`` date, or else known, and ``exact`` searches it."""
+
+    t: float
+    phi: Callable[[Tensor], Tensor]
+    constraint: Constraint | None
+    exact: ExactFacelift | None = None
+    inner: InnerDate | None = None
+
+
+def violations(context: TrainingContext, name: str, lift: FaceliftInput, network: Network) -> dict[str, float]:
+    """On fresh points: the distance of the gradient from C, and how far the network lies under φ."""
+    if lift.constraint is None:
+        return {}
+    x = context.distribution.sample(lift.t, 1024, context.stream(name, "fresh"), quasi=False)
+    value, gradient = network.value_and_gradient(x)
+    return {
+        "constraint_violation": float((gradient - lift.constraint.project(gradient)).norm(dim=1).mean()),
+        "domination_gap": float((lift.phi(x) - value).clamp_min(0).mean()),
+    }
