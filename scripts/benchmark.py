@@ -30,7 +30,7 @@ from cbsde_pl.api import solving
 from cbsde_pl.cli.main import keep_memory
 from cbsde_pl.cli.printing import show_table
 from cbsde_pl.config.schema import make_settings
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.search.function_search import FunctionSearch

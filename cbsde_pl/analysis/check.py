@@ -65,8 +65,8 @@ class Simulation:
             if index in self.searched and model.constraint is not None:
                 search = NetworkSearch(self.surface.before[index], model.constraint, stream, self.effort)
                 self._move(model.constraint, paths, search(paths.x).v)
-            for share, t, h in self._fine_steps(index):
-                self._step(paths, index, share, t, h, stream)
+            for t, h in self._fine_steps(index):
+                self._step(paths, index, t, h, stream)
         if self.terminal is None:
             final = model.payoff(paths.x)
         else:
@@ -91,15 +91,15 @@ class Simulation:
         paths.cash -= paths.discount * constraint.support(v)
         paths.x = self.model.dynamics.confine(paths.x + v)
 
-    def _fine_steps(self, index: int) -> Iterator[tuple[float, float, float]]:
+    def _fine_steps(self, index: int) -> Iterator[tuple[float, float]]:
         start, end = self.surface.grid.times[index : index + 2]
         count = max(2, math.ceil((end - start) / self.model.maturity * _FINE_STEPS - 1e-6))
         for j in range(count):
-            yield (j + 0.5) / count, start + (end - start) * j / count, (end - start) / count
+            yield start + (end - start) * j / count, (end - start) / count
 
-    def _step(self, paths: _Paths, index: int, share: float, t: float, h: float, stream: Stream) -> None:
+    def _step(self, paths: _Paths, index: int, t: float, h: float, stream: Stream) -> None:
         model, driver, x = self.model, self.model.driver, paths.x
-        y, delta = evaluate(self.surface.within(index, share), x)
+        y, delta = evaluate(self.surface.within(index, t + h / 2), x)
         value, rate, push = linearise(driver, t, x, y, delta)
         db = stream.normal(len(x) // 2, model.dim) * math.sqrt(h)
         db = torch.cat([db, -db])

@@ -9,7 +9,7 @@ from typing import Any
 from cbsde_pl.api.lifted import Lifted
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.config.schema import merged_settings
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.sampling.distribution import UniformDistribution
 from cbsde_pl.sampling.random import Stream

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cbsde_pl.errors import ExtrapolationWarning
 from cbsde_pl.formulas.values import points, result_dtype
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.search.exact import facelift_by_search
 from cbsde_pl.torch_state import torch_defaults

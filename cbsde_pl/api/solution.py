@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cbsde_pl.analysis.backtest import backtest, simulate
 from cbsde_pl.analysis.check import recheck
+from cbsde_pl.analysis.greeks import gamma, theta
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 class Solution:
     """The value and the hedge at any time in [0, T), made by ``solve`` or ``load``.
 
-    At a grid time they are taken after that date's facelift. Between grid times they are linear in t, from the value
+    At a grid time they are taken after that date's facelift. Between grid times they run from the value
     before the earlier facelift to the value after the later one. Results are CPU tensors in the floating dtype of x.
 
     Attributes:
@@ -47,7 +48,8 @@ class Solution:
     @property
     def times(self) -> list[float]:
         """The grid from 0 to T, sub-steps included."""
-        return list(self._run.surface.grid.times)
+        grid = self._run.surface.grid
+        return [grid.times[index] for index in grid.listed]
 
     @property
     def dates(self) -> list[float]:
@@ -76,6 +78,16 @@ class Solution:
         return self._run.model.dynamics.to_z(t, states, self._run.hedge(t, states)[1]).to(result_dtype(x))
 
     @torch_defaults()
+    def gamma(self, t: float, x: Any) -> Tensor:
+        """The derivative of delta in x: x (n, d) -> (n, d, d)."""
+        return gamma(self._run, *self._inputs(t, x)).to(result_dtype(x))
+
+    @torch_defaults()
+    def theta(self, t: float, x: Any) -> Tensor:
+        """The derivative of the value in t, at a date just after it: x (n, d) -> (n,)."""
+        return theta(self._run, *self._inputs(t, x)).to(result_dtype(x))
+
+    @torch_defaults()
     def trained(self, t: float, x: Any) -> Tensor:
         """Whether each point lies in the region where the networks were trained: x (n, d) -> (n,) bool."""
         return self._run.inside(self._time(t), points(x, self._run.dim))
@@ -94,7 +106,8 @@ class Solution:
         states, surface = self._paths(paths), self._run.surface
         lifts = states.new_zeros(states.shape[:2])
         for index in surface.grid.dates[:-1]:
-            lifts[:, index] = self._run.lift(index, self._inputs(self.times[index], states[:, index])[1])
+            k = surface.grid.listed.index(index)
+            lifts[:, k] = self._run.lift(index, self._inputs(surface.grid.times[index], states[:, k])[1])
         lifts[:, -1] = self._run.final_lift(states[:, -1])
         return lifts.to(result_dtype(paths))
 

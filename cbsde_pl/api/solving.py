@@ -13,6 +13,7 @@ from pytorch_lightning.loggers import Logger
 
 from cbsde_pl import __version__
 from cbsde_pl.analysis.check import Simulation, is_convex, summarise
+from cbsde_pl.analysis.delta_error import NestedSimulation
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
@@ -83,8 +84,9 @@ def run_solver(
             surface, result = Surface.from_record(finished[0]), finished[1]
         else:
             with _collected() as notes:
+                graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True
                 with ranks.shared_errors():
-                    found = discretise(model, settings, ranks.device)
+                    found = discretise(model, settings, ranks.device, graded)
                 stages = count_stages(model, settings, found) + settings.check.enabled
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, stages, progress, observers)
                 context = TrainingContext(settings, found.distribution, fitter, found.size, found.directions)
@@ -154,6 +156,8 @@ def _conclude(model: Model, surface: Surface, found: Discretisation, context: Tr
     figures = summarise(
         ranks.sum(sums), float(value), context.size, is_convex(model, surface), settings.check.tolerance
     )
-    if warning := figures.pop("warning"):
+    nested = NestedSimulation(model, surface, ranks.sum, ranks.size)
+    figures["delta_errors"], poor_hedge = nested.errors(context.stream("delta error", own=True))
+    for warning in filter(None, (figures.pop("warning"), poor_hedge)):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
     return result | figures | {"check_seconds": time.monotonic() - began}

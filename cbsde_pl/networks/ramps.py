@@ -1,124 +1,150 @@
-"""A perceptron with a basis of ramps beside it."""
+"""The default network: a perceptron, with splines beside it."""
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cbsde_pl.networks.perceptron import Network, zero_weights
+from cbsde_pl.networks.base import Network, full_precision, hidden_precision, zero_weights
+from cbsde_pl.networks.payoff_shapes import PayoffShapes
+from cbsde_pl.networks.splines import Ramps
 from cbsde_pl.sampling.coordinates import Coordinates
+from cbsde_pl.sampling.random import Stream
 
-_DIRECTIONS = 2
-_EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0)
-#: The width of a ramp, in knot spacings. Narrower ramps ripple, and wider ones are nearly collinear.
-_OVERLAP = 0.6
-#: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.
-_SATURATION = 17.0
+_DEPTH, _BASKETS = 3, 2
+#: There are only two baskets, so they can afford this many times the knots of an axis.
+_BASKET_KNOTS = 2
+#: Their knots end this many deviations out, however heavy the tails are.
+_BASKET_REACH = 12.0
 
 
 class RampNetwork(Network):
-    """A perceptron with smooth ramps beside it, along every axis and along a few learned directions.
+    """Three SiLU layers, plus a spline along every axis and along two learned baskets.
 
-    The ramps feed the output layer directly, so least squares fits any sum of functions of one asset or one basket.
-    Their averages over the assets, and soft maxima and minima, feed the hidden layers.
+    Least squares fits the splines, and with them any sum of functions of one asset or one basket. The optimiser fits
+    the hidden layers to the rest. A part whose weights are all 0 is not evaluated.
     """
 
-    knots: Tensor
-    steepness: Tensor
     #: Bring the hidden layers' inputs to a common scale.
     input_mean: Tensor
     input_gain: Tensor
 
-    def __init__(self, coordinates: Coordinates, width: int, ramps: int) -> None:
-        super().__init__(coordinates, width, "silu")
-        self.arguments = {"width": width, "ramps": ramps}
-        dim, inputs = self.dim, self.dim * (1 + coordinates.any_logged)
-        self.register_buffer("knots", torch.zeros(ramps, dtype=torch.float32))
-        self.register_buffer("steepness", torch.ones(ramps, dtype=torch.float32))
-        lines = dim + (_DIRECTIONS if dim > 1 else 0)
-        summaries = 0
-        if dim > 1:
-            self.directions = zero_weights(_DIRECTIONS, dim)
-            self.extreme_slopes, self.extreme_shifts = (
-                zero_weights(len(_EXTREMES), dim),
-                zero_weights(len(_EXTREMES), dim),
-            )
-            summaries = _DIRECTIONS + len(_EXTREMES) + ramps
-        self.first = zero_weights(width, inputs + summaries)
-        self.head = zero_weights(width + inputs + summaries + lines * ramps)
-        self.register_buffer("input_mean", torch.zeros(inputs + summaries, dtype=torch.float32))
-        self.register_buffer("input_gain", torch.ones(inputs + summaries, dtype=torch.float32))
-        self._raw_inputs = inputs
-        # With many assets, weights of single ones offer more noise to fit than signal, so they learn more slowly.
-        self._single_gain = min(1.0, 3 / dim)
+    def __init__(self, coordinates: Coordinates, width: int, splines: int) -> None:
+        super().__init__(coordinates)
+        self.arguments, self.width = {"width": width, "splines": splines}, width
+        dim, baskets = self.dim, _BASKETS * (self.dim > 1)
+        self.ramps, self.payoff_shapes = Ramps(splines), PayoffShapes(dim)
+        #: The state enters in normalised coordinates and, where those are logs, in linear ones too.
+        self._raw = dim * (1 + coordinates.any_logged)
+        inputs = self._raw + baskets + self.payoff_shapes.count
+        # The last column of each is its bias, which SOAP then preconditions with the rest.
+        self.layers = nn.ParameterList(zero_weights(width, n + 1) for n in (inputs, *[width] * (_DEPTH - 1)))
+        self.head = zero_weights(1, width + 1)
+        #: The weights of the raw inputs, and then of the ramps.
+        self.linear = zero_weights(self._raw + (dim + baskets * _BASKET_KNOTS) * splines)
+        if baskets:
+            self.directions, self.basket_ramps = zero_weights(baskets, dim), Ramps(_BASKET_KNOTS * splines)
+        self.register_buffer("input_mean", torch.zeros(inputs, dtype=torch.float32))
+        self.register_buffer("input_gain", torch.ones(inputs, dtype=torch.float32))
 
     @torch.no_grad()
-    def place(self, x: Tensor, directions: Tensor) -> None:
-        """Lay the ramps over the points x (n, d), and along ``directions`` (2, d) in units."""
-        s = self.coordinates(x)
-        knots = _spaced(s.flatten()[: 2**18], len(self.knots))
-        self.knots.copy_(knots)
-        self.steepness.copy_(1 / (_OVERLAP * torch.gradient(knots)[0]))
+    def initialise(self, stream: Stream, x: Tensor, directions: Tensor) -> None:
+        """Draw the weights, and lay the ramps over the points x (n, d) and along ``directions`` (2, d) in units."""
+        self.ramps.place(self.coordinates(x).flatten()[: 2**18])
+        # With many assets, weights of single ones offer more noise to fit than signal, so they learn more slowly.
+        single_gain = min(1.0, 10 / self.dim) ** 1.5
         if self.dim > 1:
             self.directions.copy_(directions)
-            relative = self.coordinates.scale / self.coordinates.scale.mean()
-            self.extreme_slopes.copy_(relative.clamp(0.3, 3).expand_as(self.extreme_slopes) / self._single_gain)
-            inputs = self.parts(x[:4096])[1]
+            self.basket_ramps.place(self._fixed_inputs(x)[:, -_BASKETS:].flatten().clamp(-_BASKET_REACH, _BASKET_REACH))
+            if self.payoff_shapes.count:
+                self.payoff_shapes.initialise(self.coordinates.scale)
+            inputs = self._inputs(self._fixed_inputs(x[:4096]))
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
-            self.input_gain[: self._raw_inputs] *= self._single_gain
-            self.first.mul_(math.sqrt(self.first.shape[1] / (self.first.shape[1] - self._raw_inputs + 2)))
+            self.input_gain[: self._raw] *= single_gain
+        fan_in = len(self.input_gain) - self._raw * (1 - single_gain**2)
+        for layer, count in zip(self.layers, (fan_in, *[self.width] * (_DEPTH - 1)), strict=True):
+            layer.copy_(stream.normal(*layer.shape) / math.sqrt(count))
+            layer[:, -1] = stream.normal(self.width) / 2
 
-    def parts(self, x: Tensor, nudge: Tensor | float = 0.0) -> list[Tensor]:
-        with torch.autocast(x.device.type, enabled=False):
-            s = linear = self.coordinates(x).to(self.head.dtype)
-            inputs, ramps = [s], [self._ramps(s)]
-            if self.coordinates.any_logged:
-                inputs.append(linear := self.coordinates.linear(x).to(s.dtype))
-            if self.dim > 1:
-                along = linear @ self.directions.T + nudge
-                inputs += [along, self._extremes(s), ramps[0].sum(1) / self.dim]
-                ramps.append(self._ramps(along))
-            joined = (torch.cat(inputs, dim=1) - self.input_mean) * self.input_gain
-        return [self.hidden(joined), joined, *(block.flatten(1) for block in ramps)]
+    def encode(self, x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
+        """The raw inputs, the baskets, and last the output of the linear part."""
+        with full_precision(x):
+            inputs = self._fixed_inputs(x, nudge)
+            fixed = inputs.new_zeros(len(x))
+            if self.linear.requires_grad or self.uses_splines:
+                direct, *weights = self.linear.tensor_split([self._raw, self._raw + self.dim * self.ramps.count])
+                fixed = inputs[:, : self._raw] @ direct
+                for (ramps, lines), part in zip(self._splines(inputs), weights, strict=False):
+                    fixed = fixed + ramps(lines, part.view(-1, ramps.count))
+            return torch.cat([inputs, fixed[:, None]], dim=1)
 
-    def fix_output(self) -> None:
-        super().fix_output()
+    def output(self, encoded: Tensor) -> Tensor:
+        if not (self.head.requires_grad or self.uses_hidden):
+            return encoded[:, -1]
+        hidden = self._hidden(encoded[:, :-1])
+        with full_precision(hidden):
+            return torch.addmv(encoded[:, -1] + self.head[0, -1], hidden, self.head[0, :-1])
+
+    def features(self, x: Tensor, hidden: bool, splines: bool) -> list[Tensor]:
+        inputs = self._fixed_inputs(x)
+        parts = [self._hidden(inputs)] if hidden else []
+        if splines:
+            parts += [inputs[:, : self._raw], *(ramps.basis(lines) for ramps, lines in self._splines(inputs))]
+        return parts
+
+    def correct(self, hidden: Tensor, splines: Tensor) -> None:
+        self.head[0, : len(hidden)].add_(hidden)
+        self.linear[: len(splines)].add_(splines)
+
+    def hold_linear_part(self) -> None:
+        self.linear.requires_grad_(False)
         if self.dim > 1:
             self.directions.requires_grad_(False)
 
+    @property
+    def uses_hidden(self) -> bool:
+        return bool(self.head.any())
+
+    @property
+    def uses_splines(self) -> bool:
+        return bool(self.linear.any())
+
+    @property
+    def baskets(self) -> Tensor:
+        return self.directions.detach().double() if self.dim > 1 else super().baskets
+
     def turning_slopes(self, x: Tensor) -> Tensor:
-        """The derivative of features·head in ``directions``: (n, d) -> (n, 2·d)."""
+        """The derivative of the output in ``directions``: (n, d) -> (n, 2·d)."""
         with torch.enable_grad():
-            nudge = self.head.new_zeros(len(x), _DIRECTIONS, requires_grad=True)
-            slopes = torch.autograd.grad(self._combine(self.parts(x, nudge)).sum(), nudge)[0]
+            nudge = self.head.new_zeros(len(x), _BASKETS, requires_grad=True)
+            slopes = torch.autograd.grad(self.output(self.encode(x, nudge)).sum(), nudge)[0]
         return (slopes[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
 
-    def _ramps(self, lines: Tensor) -> Tensor:
-        """(n, k) -> (n, k, ramps)."""
-        scores = torch.addmm(-self.knots * self.steepness, lines.reshape(-1, 1), self.steepness[None])
-        return nn.functional.hardtanh(scores, -_SATURATION, _SATURATION).sigmoid_().view(*lines.shape, len(self.knots))
+    def _fixed_inputs(self, x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
+        """The raw inputs and the baskets, which the optimiser leaves alone."""
+        inputs = [self.coordinates(x).to(self.head.dtype)]
+        if self.coordinates.any_logged:
+            inputs.append(self.coordinates.linear(x).to(self.head.dtype))
+        if self.dim > 1:
+            inputs.append(inputs[-1] @ self.directions.T + nudge)
+        return torch.cat(inputs, dim=1)
 
-    def _extremes(self, s: Tensor) -> Tensor:
-        """Soft maxima and minima over the assets: (n, d) -> (n, 6)."""
-        sharpness = s.new_tensor(_EXTREMES)[:, None, None]
-        # With the points last, where torch reduces several times as fast.
-        gain = self._single_gain * sharpness
-        slopes, shifts = (gain * part[..., None] for part in (self.extreme_slopes, self.extreme_shifts))
-        scores = torch.addcmul(shifts, slopes, s.T.contiguous())
-        top = scores.detach().amax(1, keepdim=True)
-        soft = top + (scores - top).clamp_min(-_SATURATION).exp().sum(1, keepdim=True).log()
-        return (soft / sharpness)[:, 0].T
+    def _splines(self, inputs: Tensor) -> list[tuple[Ramps, Tensor]]:
+        axes = [(self.ramps, inputs[:, : self.dim])]
+        return [*axes, (self.basket_ramps, inputs[:, self._raw :])] if self.dim > 1 else axes
 
+    def _inputs(self, inputs: Tensor) -> Tensor:
+        if not self.payoff_shapes.count:
+            return inputs
+        shapes = self.payoff_shapes(inputs[:, : self.dim], inputs[:, self._raw - self.dim : self._raw])
+        return torch.cat([inputs, *shapes], dim=1)
 
-def _spaced(values: Tensor, count: int) -> Tensor:
-    """Knots whose density is the square root of that of ``values``, smoothed: uneven ramps ripple."""
-    low, high = values.sort().values[[len(values) // 2000, -1 - len(values) // 2000]].tolist()
-    edges = torch.linspace(low - 0.3, high + 0.3, 513).to(values)
-    middles = (edges[1:] + edges[:-1]) / 2
-    counts = torch.bucketize(values, edges[1:-1]).bincount(minlength=512).to(values)
-    density = ((-((middles - middles[:, None]) / 0.7).square() / 2).exp() @ counts).sqrt()
-    mass = torch.cat([edges.new_zeros(1), (density + 0.1 * density.mean()).cumsum(0)])
-    levels = (torch.arange(count) + 0.5) / count * float(mass[-1])
-    return torch.from_numpy(np.interp(levels, mass.cpu(), edges.cpu())).to(values)
+    def _hidden(self, inputs: Tensor) -> Tensor:
+        with full_precision(inputs):
+            units = (self._inputs(inputs) - self.input_mean) * self.input_gain
+        with hidden_precision(units):
+            for layer in self.layers:
+                weights, bias = (part.contiguous() for part in layer.tensor_split([-1], dim=1))
+                units = nn.functional.silu(torch.addmm(bias.T, units, weights.T))
+        return units.to(self.head.dtype)

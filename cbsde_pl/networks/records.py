@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.format_1 import SigmoidRampNetwork
+from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.networks.ramps import RampNetwork
 from cbsde_pl.sampling.coordinates import Coordinates
 
@@ -11,6 +13,7 @@ def from_record(record: dict[str, Any]) -> Network:
     """The network that ``Network.record`` described, on the CPU."""
     state, arguments = record["state"], record["arguments"]
     coordinates = Coordinates(*(state[f"coordinates.{name}"] for name in ("logged", "shift", "centre", "scale")))
-    network = (RampNetwork if "ramps" in arguments else Network)(coordinates, **arguments)
-    network.load_state_dict(state, assign=True)
-    return network
+    kind = RampNetwork if "splines" in arguments else SigmoidRampNetwork if "ramps" in arguments else Perceptron
+    network: Network = kind(coordinates, **arguments)
+    network.load_state_dict({"tilt": network.tilt} | state, assign=True)
+    return network.requires_grad_(False)

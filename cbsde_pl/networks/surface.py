@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.sampling.grid import Grid
 
@@ -19,7 +19,7 @@ _SLACK = 2e-7
 class Surface:
     """The networks ``before`` and ``after`` the facelift, by time index. They are one object where nothing was lifted.
 
-    At a grid time the value is ``after``. Between two, it runs linearly from ``before`` at the earlier to ``after`` at
+    At a grid time the value is ``after``. Between two, it runs from ``before`` at the earlier to ``after`` at
     the later, since the earlier facelift has passed by then.
     """
 
@@ -27,16 +27,22 @@ class Surface:
     before: dict[int, Network]
     after: dict[int, Network]
 
+    def index_at(self, t: float) -> int:
+        """The last grid time that is not after t."""
+        return bisect.bisect_right(self.grid.times, t + _SLACK * self.grid.times[-1]) - 1
+
     def blend(self, t: float) -> list[tuple[float, Network]]:
         """The weights and networks that make up the value at t."""
         times = self.grid.times
         slack = _SLACK * times[-1]
-        index = bisect.bisect_right(times, t + slack) - 1
+        index = self.index_at(t)
         if t - times[index] <= slack:
             return [(1.0, self.after[index])]
-        return self.within(index, (t - times[index]) / (times[index + 1] - times[index]))
+        return self.within(index, t)
 
-    def within(self, index: int, share: float) -> list[tuple[float, Network]]:
+    def within(self, index: int, t: float) -> list[tuple[float, Network]]:
+        """The same within one step, whose start counts as just after its facelift."""
+        share = self.grid.share(index, t)
         return [(1 - share, self.before[index]), (share, self.after[index + 1])]
 
     def at_rows(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -47,7 +53,7 @@ class Surface:
         value, gradient, inside = torch.zeros_like(t), torch.zeros_like(x), torch.ones_like(on_grid)
         for index, exact in (divmod(code, 2) for code in (2 * indices + on_grid).unique().tolist()):
             rows = ((indices == index) & (on_grid == exact)).nonzero()[:, 0]
-            share = t.new_ones(len(rows)) if exact else (t[rows] - times[index]) / (times[index + 1] - times[index])
+            share = t.new_ones(len(rows)) if exact else self.grid.share(index, t[rows])
             parts = (
                 [(share, self.after[index])]
                 if exact
@@ -72,6 +78,7 @@ class Surface:
         return {
             "times": list(self.grid.times),
             "dates": list(self.grid.dates),
+            "regular": list(self.grid.regular or ()),
             "before": {index: network.record() for index, network in self.before.items()},
             "after": {index: network.record() for index, network in self.after.items() if self.lifted(index)},
         }
@@ -79,7 +86,8 @@ class Surface:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Surface":
         before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
-        return cls(Grid(tuple(record["times"]), tuple(record["dates"])), before, before | after)
+        grid = Grid(tuple(record["times"]), tuple(record["dates"]), tuple(record.get("regular", ())) or None)
+        return cls(grid, before, before | after)
 
 
 def evaluate(blend: list[tuple[float, Network]], x: Tensor) -> tuple[Tensor, Tensor]:

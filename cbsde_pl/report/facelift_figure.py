@@ -2,7 +2,7 @@
 
 import torch
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, draw_limits, panels, png
 from cbsde_pl.sampling.distribution import UniformDistribution

@@ -111,11 +111,13 @@ def training(run: Run, directory: Path | None) -> Figure:
                 points = [(event.step, max(event.value, 1e-16)) for event in events.Scalars(f"{kind}/loss")]
                 losses.semilogy(*zip(*points, strict=True), ".", markersize=3, color=colour, label=label)
     losses.set(title="Training loss, in units of the values' scale", xlabel="optimiser step, from T back to 0")
+    grid = run.surface.grid
+    time_of = {grid.label(index): t for index, t in enumerate(grid.times)}
     series = (("dbdp", "fit_error", BLUE), ("facelift", "fit_error", ORANGE), ("facelift", "lift", GREY))
     for kind, key, colour in series:
         stages = {name: f for name, f in run.result["stages"].items() if name.startswith(kind) and f.get(key, 0) > 0}
         if stages:
-            times = [run.surface.grid.times[int(name.rpartition("_")[2])] for name in stages]
+            times = [time_of[name.partition("_")[2]] for name in stages]
             label = "mean lift" if key == "lift" else f"{kind} fit error"
             errors.semilogy(times, [f[key] for f in stages.values()], "o", markersize=4, color=colour, label=label)
     errors.set(title="By stage, in money", xlabel="t")

@@ -12,6 +12,8 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     delta = result["delta"]
     shares = ", ".join(f"{value:.5g}" for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
     lines = [("price", f"{result['price']:.6g}"), ("delta", f"{shares} (the hedge: shares to hold at t = 0)")]
+    if errors := result.get("delta_errors"):
+        lines.append(("delta error", ", ".join(f"{e['error']:.2%} at t = {e['t']:.3g}" for e in errors)))
     if "forward_estimate" not in result:
         return lines
     figure = f"{result['forward_estimate']:.6g} ± {result['forward_estimate_stderr']:.2g}"

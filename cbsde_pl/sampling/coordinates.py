@@ -47,6 +47,10 @@ class Coordinates(nn.Module):
         """dx/ds at the origin, about one standard deviation of X_T: (d,)."""
         return torch.where(self.logged, self.centre.exp(), 1.0) * self.scale
 
+    def stretch(self, x: Tensor) -> Tensor:
+        """dx/ds at x: (n, d)."""
+        return torch.where(self.logged, x + self.shift, 1.0) * self.scale
+
     def linear(self, x: Tensor) -> Tensor:
         """x in units, from the origin: (n, d)."""
         return (x - self.origin) / self.unit

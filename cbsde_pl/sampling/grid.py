@@ -1,20 +1,29 @@
 """The time grid: constraint dates, with sub-steps between them."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.input_limits import MAX_STEPS
 
+#: The last step of a graded grid, as a share of T.
+_LAST_STEP = 1 / 160
+
 
 @dataclass(frozen=True)
 class Grid:
-    """``times`` runs from 0 to T. ``dates`` holds the indices of the times at which the constraint applies."""
+    """``times`` runs from 0 to T. ``dates`` holds the indices of the times at which the constraint applies.
+
+    A graded grid has further times shortly before T. ``regular`` then holds the indices of all the others.
+    """
 
     times: tuple[float, ...]
     dates: tuple[int, ...]
+    regular: tuple[int, ...] | None = None
 
     @property
     def last(self) -> int:
@@ -23,6 +32,35 @@ class Grid:
     @property
     def longest_step(self) -> float:
         return max(end - start for start, end in itertools.pairwise(self.times))
+
+    @property
+    def listed(self) -> tuple[int, ...]:
+        """The indices of the dates and their sub-steps, which are the times that a user sees."""
+        return self.regular or tuple(range(len(self.times)))
+
+    def label(self, index: int) -> str:
+        """What names the stages at a time. Grading does not change the labels of the other times."""
+        position = bisect.bisect_right(self.listed, index) - 1
+        extra = index - self.listed[position]
+        return f"{position:05}" + f"_{extra}" * bool(extra)
+
+    def share(self, index: int, t: Any) -> Any:
+        """How far t, a number or a tensor, is along a step. A kink at T spreads as the root of the time left."""
+        start, end, now = self.times[index], self.times[index + 1], t
+        if self.regular:
+            start, end, now = ((self.times[-1] - s) ** 0.5 for s in (start, end, now))
+        return (now - start) / (end - start)
+
+    def graded(self) -> "Grid":
+        """With steps split until none spans more than half of the time left, but for a last short one."""
+        maturity, times, regular = self.times[-1], [0.0], [0]
+        for start, end in itertools.pairwise(self.times):
+            longest, shortest = maturity - start, maturity - end or min(_LAST_STEP * maturity, maturity - start)
+            count = math.ceil(math.log2(longest / shortest) - 1e-6)
+            lefts = [longest * (shortest / longest) ** (k / count) for k in range(1, count + (end == maturity))]
+            times += [*(maturity - left for left in lefts), end]
+            regular.append(len(times) - 1)
+        return Grid(tuple(times), tuple(regular[index] for index in self.dates), tuple(regular))
 
 
 def make_grid(maturity: float, dates: int | Sequence[float], substeps: int | None, longest: float) -> Grid:

@@ -1,10 +1,12 @@
 """Moving the state forward under the pricing drift, and averaging over the move."""
 
+import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, ndtr
 from torch import Tensor
 
 from cbsde_pl.problem.problem import Model
@@ -14,6 +16,10 @@ from cbsde_pl.sampling.random import Stream
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
 _FRAMES = 64
+#: From so many pairs up, Sobol points beat random frames.
+_SOBOL_PAIRS = 128
+#: The trapezoid rule spans this many deviations each way, and needs this many nodes.
+_LATTICE_REACH, _LATTICE_NODES = 5.2, 10
 
 
 def advance(
@@ -54,26 +60,14 @@ class Branches:
 
     The moves run along the axes of random orthogonal frames. If ``centred`` they follow the spherical-radial rule
     of Genz and Monahan, which has no noise where φ is cubic in the increment. That needs X' to depend on it alone.
+    In one dimension a shifted trapezoid rule takes its place, which has next to no noise for any smooth φ.
     """
 
     def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream, centred: bool) -> None:
         self.model, self.x, self.stream, self.centred = model, x, stream, centred
-        n, dim = x.shape
-        axes = min(dim, pairs)
-        frames = math.ceil(pairs / axes)
-        rotations = torch.linalg.qr(stream.normal(_FRAMES, dim, axes)).Q.permute(2, 0, 1)
-        signs = stream.integers(2, frames, 1, n, dim) * 2.0 - 1
-        directions = rotations[:, stream.integers(_FRAMES, frames, n)].transpose(0, 1) * signs
-        levels = (torch.arange(frames, device=x.device)[:, None] + stream.sobol(n, 1).T) / frames
-        levels = levels[:, stream.permutation(n)]
-        squares = 2 * torch.from_numpy(gammaincinv(dim / 2 + self.centred, levels.cpu().numpy())).to(x)
-        half = (directions * squares.sqrt()[:, None, :, None]).reshape(-1, n, dim)
-        weights = (dim / squares if self.centred else torch.ones_like(squares)).repeat_interleave(axes, dim=0)
-        self.increments = torch.cat([half, -half])
-        self.weights = torch.cat([weights, weights]) / (2 * len(weights))
-        if self.centred:
-            self.increments = torch.cat([self.increments, x.new_zeros(1, n, dim)])
-            self.weights = torch.cat([self.weights, 1 - self.weights.sum(0, keepdim=True)])
+        rule = _spherical if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else _shifted_sobol
+        rule = _lattice if centred and x.shape[1] == 1 and pairs >= _LATTICE_NODES else rule
+        self.increments, self.weights = rule(x, pairs, stream, centred)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -83,3 +77,52 @@ class Branches:
         db = self.increments.flatten(0, 1) * math.sqrt(h)
         moved = advance(self.model, t, self.x.repeat(len(self), 1), h, db, self.stream, pieces)
         return (function(moved).view_as(self.weights) * self.weights).sum(0)
+
+
+def _lattice(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
+    places = torch.arange(pairs, device=x.device)[:, None] + stream.uniform(1, len(x))
+    half = (2 * places / pairs - 1) * _LATTICE_REACH
+    nodes = torch.cat([half, -half])
+    return nodes[..., None], (-nodes.square() / 2).softmax(0)
+
+
+def _shifted_sobol(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
+    """One set of points, with a random digital shift for each row of x."""
+    digits = (stream.sobol(pairs, x.shape[1]) * 2**23).int()[:, None] ^ stream.integers(2**23, *x.shape).int()
+    half = torch.special.ndtri((digits.float() + 0.5) / 2**23).to(x)
+    return torch.cat([half, -half]), x.new_full((2 * pairs, len(x)), 0.5 / pairs)
+
+
+def _spherical(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
+    """Increments (branches, n, d) of unit variance, and their weights (branches, n)."""
+    n, dim = x.shape
+    axes = min(dim, pairs)
+    frames = math.ceil(pairs / axes)
+    levels = (torch.arange(frames, device=x.device)[:, None] + stream.sobol(n, 1).T) / frames
+    radii = _chi_quantiles(dim + 2 * centred, levels[:, stream.permutation(n)])
+    half = radii[..., None]
+    if dim > 1:
+        rotations = torch.linalg.qr(stream.normal(_FRAMES, dim, axes)).Q.permute(2, 0, 1)
+        signs = stream.integers(2, frames, 1, n, dim) * 2.0 - 1
+        directions = rotations[:, stream.integers(_FRAMES, frames, n)].transpose(0, 1)
+        half = (directions * (signs * radii[:, None, :, None])).reshape(-1, n, dim)
+    weights = (dim / radii.square() if centred else torch.ones_like(radii)).repeat_interleave(axes, dim=0)
+    increments, weights = [half, -half], torch.cat([weights, weights]) / (2 * len(weights))
+    if centred:
+        increments.append(x.new_zeros(1, n, dim))
+        weights = torch.cat([weights, 1 - weights.sum(0, keepdim=True)])
+    return torch.cat(increments), weights
+
+
+def _chi_quantiles(degrees: int, levels: Tensor) -> Tensor:
+    """Interpolated in the normal score, where they are smooth: SciPy's own inverse takes a microsecond each."""
+    if degrees == 1:
+        return -torch.special.ndtri((1 - levels) / 2)
+    position = (torch.special.ndtri(levels).clamp(-7, 7) + 7) * 256
+    table, cell = torch.from_numpy(_chi_table(degrees)).to(levels), position.long()
+    return torch.lerp(table[cell], table[cell + 1], position - cell)
+
+
+@functools.cache
+def _chi_table(degrees: int) -> np.ndarray:
+    return np.sqrt(2 * gammaincinv(degrees / 2, ndtr(np.arange(14 * 256 + 2) / 256 - 7)))

@@ -28,7 +28,7 @@ class Discretisation:
     terminal: ExactFacelift | None
 
 
-def discretise(model: Model, settings: Settings, device: torch.device) -> Discretisation:
+def discretise(model: Model, settings: Settings, device: torch.device, graded: bool = True) -> Discretisation:
     """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
     stream, maturity = Stream("survey", device=device), model.maturity
     distribution = TrainingDistribution(model, settings.sampling.spread, stream)
@@ -61,6 +61,7 @@ def discretise(model: Model, settings: Settings, device: torch.device) -> Discre
             distribution.far_moves = (torch.cat(starts), torch.cat(ends))
         size = max(size, *sizes)
     grid = choose_grid(model, distribution, settings, stream)
+    grid = grid.graded() if graded and settings.dbdp.scheme == "trapezoid" else grid
     return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal)
 
 

@@ -17,14 +17,14 @@ class _Sizes(NamedTuple):
 
 #: By the largest dimension that each serves.
 _SIZES = {
-    1: _Sizes(4096, 16, 16, 128, 20),
-    3: _Sizes(8192, 12, 48, 40, 60),
-    12: _Sizes(8192, 8, 48, 28, 60),
+    1: _Sizes(4096, 12, 16, 128, 20),
+    3: _Sizes(8192, 9, 48, 40, 60),
+    12: _Sizes(8192, 8, 64, 28, 60),
     60: _Sizes(8192, 4, 48, 20, 60),
     math.inf: _Sizes(8192, 3, 48, 10, 60),
 }
-#: The first network starts from nothing and fits the roughest function, so it gets multiples of these.
-FIRST_POINTS, FIRST_STEPS, FIRST_RATE = 2, 20, 10
+#: Under the paper's fits the first network, which starts from nothing, gets these multiples of the steps and the rate.
+FIRST_STEPS, FIRST_RATE = 20, 10
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class Hyperparameters:
     dbdp_iterations: int
     facelift_iterations: int
     epsilon: float
+    #: Of the paper's fits, and the most of those whose rate follows their error.
     learning_rate: float
+    peak_rate: float
 
 
 def choose_hyperparameters(settings: Settings, dim: int) -> Hyperparameters:
@@ -50,9 +52,10 @@ def choose_hyperparameters(settings: Settings, dim: int) -> Hyperparameters:
         width=s.network.width or (sizes.width if s.network.kind == "ramps" else 64),
         ramps=s.network.ramps or sizes.ramps,
         dbdp_iterations=s.dbdp.iterations or (sizes.iterations if s.dbdp.scheme == "trapezoid" else 1000),
-        facelift_iterations=s.facelift.iterations or (sizes.iterations * 2 // 3 if guided else 1000),
-        epsilon=s.facelift.epsilon or (10.0 if guided else 1 / 50),
+        facelift_iterations=s.facelift.iterations or (sizes.iterations if guided else 1000),
+        epsilon=s.facelift.epsilon or (math.inf if guided else 1 / 50),
         learning_rate=s.optim.learning_rate or 1e-3,
+        peak_rate=s.optim.learning_rate or (0.03 if s.optim.name == "soap" else 0.01),
     )
 
 

@@ -8,7 +8,7 @@ import torch
 from scipy.special import roots_sh_jacobi
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance, euler_pieces

@@ -60,7 +60,8 @@ class Search:
 
     def share(self, moves: Moves) -> bool:
         """Let each point try where some others went. Returns whether any move is known."""
-        if len(moved := moves.moved):
+        # Moves that were chosen at a discount end too far in to be of use to others.
+        if len(moved := moves.moved) and (moves.objective is self.objective or not len(self.known)):
             self.known, self.ends = moves.v[moved], (moves.x + moves.v)[moved]
         if len(self.known):
             ends = self.ends[self.stream.integers(len(self.ends), (64 if self.dim < 4 else 16) * self.effort)]

@@ -114,6 +114,8 @@ class ExactFacelift:
             if found:
                 moves.offer(torch.stack([found[-1].v, found[-1].v * self.reaches[1] / self.reaches[0]], dim=1))
             found.append(moves)
+        for narrower in found[:-1]:  # a nearby gain that only a wider search came upon is no growth
+            narrower.offer(torch.stack([moves.v for moves in found], dim=1))
         near, middle, far = (moves.score.median() for moves in found)
         noise = self.objective.size * (1e-3 + self.rounding * ((upper - lower) / self.coordinates.unit).max())
         if _grows(near, middle, far, noise):

@@ -1,5 +1,7 @@
 """The search on a function that is known exactly."""
 
+import dataclasses
+
 from torch import Tensor
 
 from cbsde_pl.sampling.coordinates import Coordinates
@@ -30,13 +32,16 @@ class FunctionSearch(Search):
         candidates = coordinates.decode(stream.normal(count, self.dim) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
         self.candidates = candidates.clamp(objective.lower, objective.upper)
         self.heights = objective.function(self.candidates)
-        self.restarting = self.dim > 1
+        #: Restarts are costly, so they stop once they have failed to gain in so many blocks of points.
+        self.restarting, self.stuck_trials = self.dim > 1, 2 * (self.dim > 1)
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.rough(x)
         self.refine(moves, 3)
         if self.restarting:
             self.restarting = self.attempt(moves, lambda some: heuristics.continuation(some, 12.0, self._improve))
+        if self.stuck_trials:
+            self.stuck_trials = 2 if self._restart_stuck(moves) else self.stuck_trials - 1
         self.refine(moves, 5 * self.effort)
         return moves
 
@@ -58,9 +63,30 @@ class FunctionSearch(Search):
         for _ in range(rounds):
             if not self.share(moves):
                 return
+            before = moves.score.clone()
+            if self.dim > 1:  # cheap, and needed by too few points for a trial on some to show it
+                heuristics.cheapest_subsets(moves, self.ends, self.known, stream)
             gains = [self.attempt(moves, heuristic, moved_only=heuristic in onward) for heuristic in anywhere + onward]
-            if not any(gains):
+            if not any(gains) and not (moves.score - before).mean() > self.negligible * self.objective.size:
                 return
+
+    def _restart_stuck(self, moves: Moves) -> bool:
+        """Restart the points on a plateau, nearest to higher ground first, for as long as that gains."""
+        rows = (~moves.v.any(1)).nonzero()[:, 0]
+        if not len(rows) or not len(self.ends):
+            return False
+        ends = self.ends[self.stream.integers(len(self.ends), 128)]
+        cheap = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), moves.x[rows])
+        heuristics.to_candidates(cheap, ends, self.objective.function(ends))
+        rows = rows[(cheap.score - moves.score[rows]).argsort(descending=True)]
+        for count, part in enumerate(rows.split(max(256, len(rows) // 4))):
+            some = moves[part]
+            heuristics.continuation(some, 12.0, self._improve)
+            gain = (some.score - moves.score[part]).mean()
+            moves[part] = some
+            if not gain > self.negligible * self.objective.size / self.effort:
+                return count > 0
+        return True
 
     def _explore(self, moves: Moves) -> None:
         heuristics.to_candidates(moves, self.candidates, self.heights)

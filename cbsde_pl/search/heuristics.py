@@ -94,6 +94,27 @@ def sweep(moves: Moves, ends: Tensor, known: Tensor, grid: Tensor, zooms: int, s
         moves.line(ray(axis, base), torch.cat(steps, dim=1).sort(1).values, zooms)
 
 
+def cheapest_subsets(moves: Moves, ends: Tensor, known: Tensor, stream: Stream) -> None:
+    """Take the k axes that are cheapest to move to where the ``known`` moves (m, d) took them, for every k.
+
+    It finds which assets to move where several must move together, and a move of fewer gains nothing.
+    """
+    n, dim = moves.x.shape
+    axes, steps = torch.eye(dim).to(ends), []
+    for sign in (1, -1):
+        # The level of each axis is drawn anew at each call, so that a claim with several gets to try them all.
+        levels = torch.where(sign * known > 0, ends, torch.nan).nanquantile(stream.uniform(1)[0], dim=0)
+        steps.append((sign * (levels - moves.x)).nan_to_num().clamp_min(0) * sign)
+    up, down = steps
+    rates = [moves.objective.constraint.support(sign * axes) for sign in (1, -1)]
+    both = torch.where((down == 0) | ((up > 0) & (up < -down)), up, down)
+    for step in (up, down, both) if up.any() and down.any() else (both,):
+        costs = (torch.where(step > 0, *rates) * step.abs()).masked_fill(step == 0, torch.inf)
+        counts = torch.arange(1, int(costs.isfinite().sum(1).max()) + 1, device=step.device)
+        if len(counts):
+            moves.offer(step[:, None] * (costs.argsort(1).argsort(1)[:, None] < counts[:, None]))
+
+
 def slide(moves: Moves, zooms: int) -> None:
     """Slide along the level set of φ at x + v to a cheaper point of it. It needs no derivative, so it suits a cliff."""
     v, constraint = moves.v.clone(), moves.objective.constraint

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
-from cbsde_pl.networks.ramps import RampNetwork
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search import heuristics
@@ -42,10 +41,7 @@ class NetworkSearch(Search):
         )
         super().__init__(objective, stream, effort)
         self.network, self.near = network, distance_grid(_NEAR, effort)
-        normals = unit.new_ones(1, self.dim)
-        if isinstance(network, RampNetwork) and self.dim > 1:
-            normals = network.directions.detach().double()
-        self.lines, self.candidates = self.directions(normals / unit), region.landmarks
+        self.lines, self.candidates = self.directions(network.baskets / unit), region.landmarks
         if self.dim < 4:
             frame = network.coordinates
             spread = torch.lerp(frame(region.lower), frame(region.upper), stream.sobol(192 * effort, self.dim))

@@ -13,7 +13,7 @@ from cbsde_pl.storage.files import read_json, read_record, write_bytes, write_js
 from cbsde_pl.storage.identity import changed_functions, changed_keys
 from cbsde_pl.storage.locking import lock_directory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class RunDirectory:
@@ -70,13 +70,14 @@ class RunDirectory:
         """Begin a run here, or make sure that the one here is the same."""
         if self.started:
             self.require_same(config, fingerprint)
+            self._migrate()
         elif taken := [name for name in _OWN_NAMES if (self.path / name).exists()]:
             raise RunDirectoryError(
                 f"{self.path} has no run.json, but holds {taken[0]}, which a run would overwrite. "
                 "Choose an empty directory."
             )
         else:
-            manifest = {"format_version": FORMAT_VERSION, "config": config, "fingerprint": fingerprint}
+            manifest = {"format_version": FORMAT_VERSION, "graded": True, "config": config, "fingerprint": fingerprint}
             write_json(self.path / "run.json", manifest)
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
         write_bytes(self.path / "config.yaml", text.encode())
@@ -84,6 +85,19 @@ class RunDirectory:
             self.checkpoints.mkdir(exist_ok=True)
         except OSError as error:
             raise StorageError(f"Cannot make {self.checkpoints}: {error.strerror}. Free some space.") from None
+
+    @property
+    def graded(self) -> bool:
+        """Whether the run's grid has further times before T. One that was begun in format 1 has none."""
+        return not self.started or bool(self.manifest().get("graded", False))
+
+    def _migrate(self) -> None:
+        """Before a run of format 1 is continued. Its finished stages serve as they are, but a fit under way cannot."""
+        manifest = self.manifest()
+        if manifest["format_version"] == 1:
+            for file in self.checkpoints.glob("*.partial.ckpt"):
+                file.unlink()
+            write_json(self.path / "run.json", manifest | {"format_version": FORMAT_VERSION, "graded": False})
 
     def partial_path(self, name: str) -> Path:
         return self.checkpoints / f"{name}.partial.ckpt"
@@ -111,7 +125,8 @@ class RunDirectory:
 
     def write_stage(self, name: str, record: dict[str, Any]) -> None:
         write_record(self.checkpoints / f"{name}.ckpt", {"stage": name, **record})
-        self.partial_path(name).unlink(missing_ok=True)
+        for file in self.checkpoints.glob(f"{name}.*partial.ckpt"):
+            file.unlink(missing_ok=True)
 
     @property
     def finished(self) -> bool:

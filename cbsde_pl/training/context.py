@@ -1,5 +1,6 @@
 """What every stage of a run has in common: its data, its first weights, and being stored once it is done."""
 
+import functools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -7,8 +8,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.least_squares import refit
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.networks.ramps import RampNetwork
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.sampling.distribution import KINDS, TrainingDistribution, UniformDistribution
@@ -17,8 +18,6 @@ from cbsde_pl.scheme.hyperparameters import FIRST_RATE, FIRST_STEPS, choose_hype
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, StageResult
-
-_STEP_TO_ERROR = 100.0
 
 
 @dataclass
@@ -33,6 +32,7 @@ class TrainingContext:
     #: Seconds that the stages found in the directory took when they were trained.
     stored_seconds: float = 0.0
     _latest: list[Network] = field(default_factory=list)
+    _figures: dict[tuple[str, str], float] = field(default_factory=dict)
     _steps: int = 0
 
     def __post_init__(self) -> None:
@@ -54,8 +54,9 @@ class TrainingContext:
         if record is None:
             self.monitor.begin(label)
             began, self._steps = time.monotonic(), 0
-            made = build()
-            made = self.fit(name, made) if isinstance(made, StageModule) else made
+            made, fits = build(), 0
+            while isinstance(made, StageModule):
+                made, fits = self.fit(f"{name}.{fits}" if fits else name, made), fits + 1
             record = {
                 "networks": {role: network.record() for role, network in made.networks.items()},
                 "figures": made.figures,
@@ -66,13 +67,18 @@ class TrainingContext:
                 self.ranks.on_rank_zero(lambda: directory.write_stage(name, record))
         else:
             self.stored_seconds += record["seconds"]
-        self.monitor.advance(record["steps"])
+            self.monitor.advance(record["steps"])
         if counted:
             self.monitor.end(stored)
         # Always from the record, so that a resumed run goes on from exactly what an unbroken one does.
         networks = {role: from_record(data).to(self.ranks.device) for role, data in record["networks"].items()}
         self.start_from(networks.values())
+        self._figures.update({(_kind(name), key): value for key, value in record["figures"].items()})
         return StageResult(networks, record["figures"])
+
+    def latest_figure(self, name: str, key: str, default: float) -> float:
+        """A figure of the last stage of the same kind as ``name`` that had it."""
+        return self._figures.get((_kind(name), key), default)
 
     def start_from(self, networks: Iterable[Network]) -> None:
         """Make these the first weights of the next networks of their shapes."""
@@ -83,68 +89,85 @@ class TrainingContext:
         """A network for points like x (n, d), and whether it is new. If not, it starts from the latest of its shape."""
         settings, coordinates = self.settings.network, self.distribution.coordinates(t)
         sizes = self.hyperparameters
-        network: Network
+        network: RampNetwork | Perceptron
         if settings.kind == "ramps" and not vector:
             network = RampNetwork(coordinates, sizes.width, sizes.ramps)
         else:
-            network = Network(coordinates, sizes.width, activation, vector)
+            network = Perceptron(coordinates, sizes.width, activation, vector)
         for earlier in self._latest:
             if earlier.arguments == network.arguments:
                 return earlier.successor(coordinates, x), False
-        network.to(x.device).initialise(self.stream(name, "weights", vector))
-        network.size.fill_(self.size)
+        network.to(x.device).size.fill_(self.size)
         if isinstance(network, RampNetwork):
-            network.place(x, self.directions)
+            network.initialise(self.stream(name, "weights"), x, self.directions)
+        else:
+            network.initialise(self.stream(name, "weights", vector))
         if self.settings.trainer.precision == "64-true":
             network.double()
         return network.successor(coordinates, x), True
 
-    def plan(self, draw: Callable[[int | str, int], Batch], iterations: int, new: bool, network: Network) -> FitPlan:
+    def plan(self, draw: Callable[[int | str, int], Batch], steps: float, rate: float) -> FitPlan:
         optim = self.settings.optim
-        # The plateau schedule is the paper's, and its budgets are stated for a network that starts from nothing.
-        boost = new and optim.schedule == "cycle"
-        steps = max(1, round(iterations * (FIRST_STEPS if boost else 1) * optim.budget))
-        rate = self.hyperparameters.learning_rate * (FIRST_RATE if boost else 1)
-        if not network.head.requires_grad:
-            # After least squares, steps much larger than the error that is left would only add noise.
-            rate *= min(1.0, _STEP_TO_ERROR * float(network.error / network.size) / (network.sensitivity + 1e-9) + 1e-6)
         batch_size, validation = (-(-total // self.ranks.size) for total in (optim.batch_size, optim.validation_points))
-        return FitPlan(draw, steps, batch_size, validation, rate, optim)
+        return FitPlan(draw, max(1, round(steps * optim.budget)), batch_size, validation, rate, optim)
+
+    def fixed_plan(self, draw: Callable[[int | str, int], Batch], iterations: int, new: bool) -> FitPlan:
+        """For the paper's fits, whose effort does not follow their error."""
+        # The budgets of the plateau schedule are stated for a network that starts from nothing.
+        steps, rate = (FIRST_STEPS, FIRST_RATE) if new and self.settings.optim.schedule == "cycle" else (1, 1)
+        return self.plan(draw, iterations * steps, self.hyperparameters.learning_rate * rate)
 
     def drawn_from(self, name: str, data: Batch) -> Callable[[int | str, int], Batch]:
-        """Batches of rows of this rank's ``data``."""
+        """Batches of rows of this rank's ``data``, which is shuffled for each pass over it."""
+        length = len(data["x"])
+
+        @functools.lru_cache(maxsize=1)
+        def shuffled(key: int | str, count: int) -> Batch:
+            rows = self.stream(name, "batch", key, own=True).permutation(max(length, count)) % length
+            return {column: values.index_select(0, rows) for column, values in data.items()}
 
         def draw(key: int | str, count: int) -> Batch:
-            rows = self.stream(name, "batch", key, own=True).integers(len(data["x"]), count)
-            return {column: values[rows] for column, values in data.items()}
+            turn, place = divmod(key, max(1, length // count)) if isinstance(key, int) else (key, 0)
+            return {column: values[place * count :][:count] for column, values in shuffled(turn, count).items()}
 
         return draw
 
-    def fit(self, name: str, module: StageModule) -> StageResult:
+    def fit(self, name: str, module: StageModule) -> StageModule | StageResult:
         self.fitter.fit(name, module)
         self._steps += module.plan.steps
+        self.monitor.advance(module.plan.steps)
         return module.finish()
-
-    def prepare(self, name: str, network: Network, x: Tensor, target: Tensor, new: bool) -> None:
-        """Bring a network close to its target before training. A trained one then keeps its output layer fixed,
-        so that the optimiser's steps, and its noise, go to what least squares cannot do.
-        """
-        if not new:
-            self.refit_output(name, network, x, target, turn=True)
-            network.fix_output()
-        self.centre(network, (target - network.value(x))[::KINDS])
-
-    def refit_output(self, name: str, network: Network, x: Tensor, target: Tensor, turn: bool = False) -> None:
-        """Refit the output layer by least squares."""
-        self.fitter.require_finite(name, not bool(target.isfinite().all()))
-        refit(network, x, target, self.ranks.sum, turn)
-        self.fitter.require_finite(name, not bool(torch.isfinite(network.offset + network.head.sum())))
 
     def centre(self, network: Network, residual: Tensor) -> None:
         """Make the mean of ``residual`` zero. Taken on the core points, no bias then adds up from date to date."""
         network.offset += self.ranks.mean(residual)
 
+    def level(self, network: Network, x: Tensor, residual: Tensor) -> None:
+        """Remove the trend of ``residual`` (n,) over x (n, d), as far as it stands out from its noise.
+
+        Taken on the core points, no error in the delta at t = 0 then adds up from step to step.
+        """
+        s, count, dim = network.coordinates(x), len(x) * self.ranks.size, x.shape[1]
+        columns = torch.cat([s, residual[:, None]], dim=1)
+        middle = self.ranks.sum(columns.sum(0)) / count
+        moments = self.ranks.sum((columns - middle).T @ (columns - middle)) / count
+        gram = moments[:-1, :-1] + 1e-3 * moments[:-1, :-1].diagonal().diag() + 1e-12 * torch.eye(dim).to(x)
+        slope = torch.linalg.solve(gram, moments[:-1, -1])
+        # James and Stein's shrinkage.
+        slope *= (1 - dim * moments[-1, -1] / count / (slope @ moments[:-1, -1]).clamp_min(1e-300)).clamp_min(0)
+        network.tilt += slope / network.size
+        network.offset -= slope @ middle[:-1]
+
     def points(self, name: str, t: float, times: int = 1) -> tuple[Tensor, Tensor]:
         """The points that make a stage's trained region, and this rank's share of the training points."""
         x = self.distribution.sample(t, self.hyperparameters.points * times, self.stream(name, "points"))
         return x, self.ranks.shard(self.distribution.buffered(t, x, self.stream(name, "buffer")), KINDS)
+
+    def fresh_points(self, name: str, t: float) -> Tensor:
+        """This rank's share of points on and near the paths of X, on which a fit is judged."""
+        x = self.distribution.sample(t, max(64, self.hyperparameters.points // 4), self.stream(name, "validation"))
+        return self.ranks.shard(x[torch.arange(len(x), device=x.device) % KINDS < 2], 2)
+
+
+def _kind(name: str) -> str:
+    return name.partition("_")[0]

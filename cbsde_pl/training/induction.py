@@ -5,7 +5,7 @@ import itertools
 import warnings
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.scheme.discretisation import Discretisation
@@ -21,6 +21,8 @@ from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
 
 #: Shares of the values' scale that may hang on moves to the edge of the trained region.
 _EDGE_WARNING, _EDGE_ERROR = 2e-3, 1e-2
+#: Dates that get a figure in TensorBoard. One takes as long as a step in 1-D.
+_MOST_FIGURES = 21
 
 
 def count_stages(model: Model, settings: Settings, discretisation: Discretisation) -> int:
@@ -67,7 +69,7 @@ class Induction:
     def dbdp_step(self, index: int, following: Network) -> Network:
         t, end = self.grid.times[index : index + 2]
         exact = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
-        name = f"dbdp_{index:05}"
+        name = f"dbdp_{self.grid.label(index)}"
         work = functools.partial(dbdp_step, self.context, name, Step(self.model, t, end - t, following, exact))
         outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
         self.before[index] = self.after[index] = outcome.networks["y"]
@@ -78,7 +80,7 @@ class Induction:
         if self.model.constraint is not None and settings.inner:
             y = y.truncated(settings.truncate)
             if settings.lipschitz:
-                name = f"lipschitz_{index:05}"
+                name = f"lipschitz_{self.grid.label(index)}"
                 work = functools.partial(lipschitz_refit, context, name, t, y, settings.lipschitz)
                 y = context.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
             times, gain_bound = self.grid.times[index : next_date + 1], self._total("pressure")
@@ -90,7 +92,7 @@ class Induction:
         return self.after[index]
 
     def _lift(self, index: int, lift: FaceliftInput) -> StageResult:
-        name, label = f"facelift_{index:05}", f"facelift at t = {lift.t:.4g}"
+        name, label = f"facelift_{self.grid.label(index)}", f"facelift at t = {lift.t:.4g}"
         if self.context.settings.facelift.method == "penalty":
             return self._note(name, index, penalty_rounds(self.context, name, label, lift)[-1])
         return self._note(
@@ -107,7 +109,8 @@ class Induction:
         return outcome
 
     def _draw(self, index: int) -> None:
-        if tensorboard := self.context.monitor.tensorboard:
+        due = self.grid.dates.index(index) % -(-len(self.grid.dates) // _MOST_FIGURES) == 0 or index == self.grid.last
+        if due and (tensorboard := self.context.monitor.tensorboard):
             t = self.grid.times[index]
             tensorboard.slice(t, self.before.get(index), self.after[index], self.model.x0, self.grid.last - index)
 

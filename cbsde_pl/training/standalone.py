@@ -10,7 +10,7 @@ from torch import Tensor
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import ExtrapolationWarning, InputError
 from cbsde_pl.formulas.values import number, points, result_dtype
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.scheme.targets import Step
@@ -48,8 +48,8 @@ class Standalone:
         return next(iter(self.result.networks.values()))
 
     @torch_defaults()
-    def conclude(self, finish: Callable[[], StageResult]) -> None:
-        self.result = finish()
+    def conclude(self, finish: Callable[[], StageModule | StageResult]) -> None:
+        self.result = cast(StageResult, finish())  # no further round follows under a user's Trainer
 
     @torch_defaults()
     def hedge(self, x: Any) -> tuple[Tensor, Tensor]:
@@ -66,7 +66,7 @@ class Standalone:
         if not 0 <= t < self.t:
             raise InputError(f"t is {t:g}. A step goes back in time: give 0 ≤ t < {self.t:g}.")
         module = dbdp_step(self._continued(), f"dbdp at {t}", Step(self.model, t, self.t - t, self.network))
-        return _placed(module, Standalone(self.model, self.context, t, self.t))
+        return _placed(cast(DBDPStepModule, module), Standalone(self.model, self.context, t, self.t))
 
     @torch_defaults()
     def facelift(self) -> FaceliftModule:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 
 
 class TensorBoardLog:

@@ -3,7 +3,7 @@
 import torch
 from support import shipped
 
-from cbsde_pl.networks.least_squares import refit
+from cbsde_pl.networks.least_squares import LeastSquares
 from cbsde_pl.networks.ramps import RampNetwork
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.sampling.distribution import TrainingDistribution
@@ -31,8 +31,7 @@ def test_least_squares_is_stable_for_a_wide_network_on_repeated_points():
     distribution = TrainingDistribution(shipped("ladder_50d")._model, 1.0, stream)
     x = distribution.sample(0.0, 4096, stream)
     network = RampNetwork(distribution.coordinates(0.0), 48, 20)
-    network.initialise(stream)
-    network.place(x, stream.normal(2, 50) / 7)
+    network.initialise(stream, x, stream.normal(2, 50) / 7)
     target = x.mean(1).sin()
-    refit(network, x, target, lambda sums: sums, turn=True)
+    LeastSquares(network, x, lambda sums: sums).fit(target, turn=True)
     assert (network.value(x) - target).std() < 0.05 * target.std()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.settings import OptimSettings
 
@@ -46,8 +46,8 @@ class StageResult:
 class StageModule(pl.LightningModule):
     """Minimises ``losses(batch)["loss"]``. The other entries are logged."""
 
-    #: What follows the gradient steps, such as least squares. The stage that built the module sets it.
-    finish: Callable[[], StageResult]
+    #: What follows the gradient steps, such as least squares: it gives the result, or a module to fit next.
+    finish: Callable[[], "StageModule | StageResult"]
     #: Set if a user's Trainer fits the module, in place of the solver.
     standalone: "Standalone | None" = None
 
@@ -87,10 +87,14 @@ class StageModule(pl.LightningModule):
     def train_dataloader(self) -> "_Batches":
         return _Batches(self)
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return {name: column.to(device) for name, column in batch.items()}  # ten times as fast as the general walk
+
     def training_step(self, batch: Batch) -> Tensor:
         terms = self.losses(batch)
         # The monitor reads these now and then: `self.log` costs a fifth of every step, so it waits for a reader.
-        self.terms = {name: value.detach() for name, value in terms.items()}
+        self.terms.pop("validation_loss", None)
+        self.terms.update((name, value.detach()) for name, value in terms.items())
         if self.logs:
             self.log_dict(self.terms, batch_size=self.plan.batch_size)
         return terms["loss"]
@@ -112,10 +116,10 @@ class StageModule(pl.LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def _groups(self) -> list[dict[str, Any]]:
-        """Long output layers learn more slowly: all their weights move the output the same way at once."""
+        """The splines learn more slowly: all their weights move the output the same way at once."""
         rate = self.plan.learning_rate
         free = [(name, p) for name, p in self.named_parameters() if p.requires_grad]
-        slow = [p for name, p in free if name.endswith(".head") and self.plan.optim.name == "soap"]
+        slow = [p for name, p in free if name.endswith(".linear") and self.plan.optim.name == "soap"]
         rest = [p for _, p in free if not any(p is other for other in slow)]
         return [{"params": rest}] + ([{"params": slow, "lr": rate / 10}] if slow else [])
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, standalone_of
 
 
@@ -13,7 +13,8 @@ class DBDPStepModule(StageModule):
 
     With a ``z`` network, a batch holds ``x`` (n, d), one increment ``db`` (n, d) and ``target`` = V_next(X') (n,), and
     ``drive(x, y, z)`` is f·h. Without one, z is σᵀ∇y and ``target`` is V_next(X') + ∫f ds averaged over antithetic
-    moves, between which z·ΔB cancels. ``weight`` (n,) scales each squared residual.
+    moves, between which z·ΔB cancels. ``weight`` (n,) scales each squared residual, and ``encoded`` is
+    ``y.encode(x)``, if that is known.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class DBDPStepModule(StageModule):
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         x = batch["x"]
-        prediction = y = self.y(x)
+        prediction = y = self.y.decode(batch["encoded"]) if "encoded" in batch else self.y(x)
         if self.z is not None and self.drive is not None:
             z = self.z(x)
             prediction = y - self.drive(x, y, z) + (z * batch["db"]).sum(1)

@@ -1,16 +1,21 @@
 """Fitting the facelift: the smallest function above φ whose gradient lies in C."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network, full_precision
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Problem
 from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, standalone_of
+
+#: Where the guided distance turns from squares to L1, as a share of the values' scale.
+_HUBER = 0.01
+#: With a target to follow, one part in so many of a batch is penalised, and without penalties measured now and then.
+_PENALISED_PART, _MEASURE_EVERY = 8, 100
 
 
 def _value_and_gradient(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,20 +25,25 @@ def _value_and_gradient(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class FaceliftModule(StageModule):
-    """Minimises E[|V − target| + (dist(DV, C) + (φ − V)⁺ + (V − previous)⁺)/ε], all in L1 norms.
+    """Minimises E[|V − target| + (dist(DV, C) + (φ − V)⁺ + (V − previous)⁺)/ε].
 
-    A batch holds ``x`` (n, d) and ``phi``, ``target`` and ``weight``, each (n,). The guided method's target comes from
-    the search. The penalty method's is φ itself, and its later rounds add ``previous``, the round before.
+    A batch holds ``x`` (n, d), and ``target`` and ``weight``, each (n,). The penalty method's target is φ itself, and its
+    later rounds add ``previous``, the round before. The guided method's comes from the search, with ``encoded`` for
+    ``network.encode(x)``. It obeys both constraints already, so ε may be infinite, and the penalties are then only logged.
     """
 
     length: Tensor
 
     def __init__(
-        self, plan: FitPlan, network: Network, constraint: Constraint | None, epsilon: float, share: float = 1.0
+        self,
+        plan: FitPlan,
+        network: Network,
+        phi: Callable[[Tensor], Tensor],
+        constraint: Constraint | None,
+        epsilon: float,
     ) -> None:
-        """The gradient is penalised on the first ``share`` of each batch."""
         super().__init__(plan)
-        self.network, self.constraint, self.epsilon, self.share = network, constraint, epsilon, share
+        self.network, self.phi, self.constraint, self.epsilon = network, phi, constraint, epsilon
         # Shares times a length are a value. For a spot of 1 the length is 1, as in the paper.
         origin, unit = network.coordinates.origin, network.coordinates.unit
         self.register_buffer("length", origin.abs().clamp(unit, 5 * unit))
@@ -51,21 +61,32 @@ class FaceliftModule(StageModule):
         return standalone_of(step).facelift()
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        x, weight = batch["x"], batch["weight"] / self.network.size
-        terms = {}
-        if self.constraint is None:
-            value = self.network(x)
+        if "encoded" not in batch:
+            value, penalties = self._penalised(batch["x"], batch["target"], batch["weight"])
+            weight = batch["weight"] / self.network.size
+            if "previous" in batch:
+                penalties["descent"] = (weight * (value - batch["previous"]).relu()).mean()
+            distance = (weight * (value - batch["target"]).abs()).mean()
         else:
-            count = math.ceil(self.share * len(x))
-            value, gradient = _value_and_gradient(self.network, x[:count])
-            value = value if count == len(x) else torch.cat([value, self.network(x[count:])])
-            excess = (gradient - self.constraint.project(gradient.detach())).abs() @ self.length
-            terms["constraint"] = (weight[:count] * excess).mean()
-            terms["domination"] = (weight * (batch["phi"] - value).relu()).mean()
-        if "previous" in batch:
-            terms["descent"] = (weight * (value - batch["previous"]).relu()).mean()
-        distance = (weight * (value - batch["target"]).abs()).mean()
-        return {"loss": distance + sum(terms.values()) / self.epsilon, "distance": distance, **terms}
+            gap = (self.network.decode(batch["encoded"]) - batch["target"]) / self.network.size
+            # Squares where the gap is small, which converge faster, and L1 where the search has missed a move.
+            distance, penalties = (batch["weight"] * ((gap.square() + _HUBER**2).sqrt() - _HUBER)).mean(), {}
+            if self.epsilon < math.inf or self.global_step % _MEASURE_EVERY == 0:
+                x, weight = (batch[key][: -(-len(gap) // _PENALISED_PART)] for key in ("x", "weight"))
+                with full_precision(x):
+                    phi = self.phi(x)
+                penalties = self._penalised(x, phi, weight)[1]
+        loss = distance + sum(penalties.values()) / self.epsilon if self.epsilon < math.inf else distance
+        return {"loss": loss, "distance": distance, **penalties}
+
+    def _penalised(self, x: Tensor, phi: Tensor, weight: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The values (n,), and the paper's two penalties."""
+        if self.constraint is None:
+            return self.network(x), {}
+        value, gradient = _value_and_gradient(self.network, x)
+        excess = (gradient - self.constraint.project(gradient.detach())).abs() @ self.length
+        weight = weight / self.network.size
+        return value, {"constraint": (weight * excess).mean(), "domination": (weight * (phi - value).relu()).mean()}
 
 
 class LipschitzModule(StageModule):

@@ -9,8 +9,9 @@ from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.training.context import TrainingContext
-from cbsde_pl.training.modules.base import Batch, StageResult
+from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
 from cbsde_pl.training.modules.dbdp import DBDPStepModule
+from cbsde_pl.training.stages.regression import Regression, Targets
 
 #: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
 _EXACT_BRANCHES = 4
@@ -20,11 +21,11 @@ _NOISE = 5e-4
 _MOST_SAMPLES = 2
 
 
-def dbdp_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
+def dbdp_step(context: TrainingContext, name: str, step: Step) -> StageModule:
     return (_euler_step if context.settings.dbdp.scheme == "euler" else _trapezoid_step)(context, name, step)
 
 
-def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
+def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageModule:
     """Predict the driver, train, correct the driver, and finish by least squares."""
     settings, ranks = context.settings, context.ranks
     pairs = context.hyperparameters.branches * (_EXACT_BRANCHES if step.exact else 1)
@@ -35,31 +36,43 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> DBDPStep
         parts = [step.known_part(block, pairs, stream) for block in ranks.blocks(x, rows)]
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
-    everywhere, x = context.points(name, step.t)
-    known, guess = known_part(x)
-    y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
-    context.prepare(name, y, x, guess, new)
-    data = {"x": x, "target": guess, "weight": y.coordinates.weights(x)}
+    def targets(x: Tensor) -> tuple[Targets, Tensor]:
+        known, guess = known_part(x)
+        return Targets(x, lambda network: step.target(known, x, network)), guess
 
-    def finish() -> StageResult:
-        target = step.target(known, x, y)
-        context.refit_output(name, y, x, target)
-
+    def conclude(x: Tensor, target: Tensor, figures: dict[str, float]) -> StageResult:
+        if step.t:
+            context.level(y, x[::KINDS], (target - y.value(x))[::KINDS])
+        else:  # the core is one point, so the slope there is taken from points close by
+            near = context.distribution.core(step.h / 4, len(first.x) // 2, stream)
+            context.level(y, near, targets(near)[0].values(y) - y.value(near))
         residual = (target - y.value(x))[::KINDS]
-        allowed = _NOISE * max(abs(ranks.mean(target[::KINDS])), context.size) * math.sqrt(step.h / step.model.maturity)
+        allowed = _NOISE * max(abs(ranks.mean(target[::KINDS])), context.size) * math.sqrt(step.h / maturity)
         for _ in range(_MOST_SAMPLES):
             if ranks.mean(residual.square()) <= allowed**2 * len(residual) * ranks.size:
                 break
-            core = context.distribution.core(step.t, len(x), stream)
-            residual = torch.cat([residual, step.target(known_part(core)[0], core, y) - y.value(core)])
+            core = context.distribution.core(step.t, len(first.x), stream)
+            residual = torch.cat([residual, targets(core)[0].values(y) - y.value(core)])
         context.centre(y, residual)
-        return StageResult({"y": y}, {"fit_error": float(y.error)})
+        return StageResult({"y": y}, figures)
 
-    module = DBDPStepModule(
-        context.plan(context.drawn_from(name, data), context.hyperparameters.dbdp_iterations, new, y), y
-    )
-    module.finish = finish
-    return module
+    everywhere, x = context.points(name, step.t)
+    first, guess = targets(x)
+    y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
+    fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
+    return Regression(
+        context,
+        name,
+        y,
+        new,
+        data=[first],
+        more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
+        fresh=(targets(fresh)[0], targets(fresh)[0]),
+        share=step.h / (maturity - step.t),
+        iterations=context.hyperparameters.dbdp_iterations * (1 - step.t / maturity) ** -0.35,
+        module=lambda plan: DBDPStepModule(plan, y),
+        conclude=conclude,
+    ).start(guess)
 
 
 def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModule:
@@ -79,7 +92,7 @@ def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModu
 
     if new:
         context.centre(y, step.value(own) - y.value(own))
-    plan = context.plan(draw, context.hyperparameters.dbdp_iterations, new, y)
+    plan = context.fixed_plan(draw, context.hyperparameters.dbdp_iterations, new)
 
     def finish() -> StageResult:
         return StageResult({"y": y, "z": z})

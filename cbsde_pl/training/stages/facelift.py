@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.search.exact import ExactFacelift

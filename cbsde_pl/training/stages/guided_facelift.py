@@ -5,67 +5,82 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.sampling.distribution import KINDS
-from cbsde_pl.scheme.hyperparameters import FIRST_POINTS
+from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.gain_rate import bound_gain
 from cbsde_pl.search.network_search import NetworkSearch
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.training.context import TrainingContext
-from cbsde_pl.training.modules.base import StageResult
+from cbsde_pl.training.modules.base import StageModule, StageResult
 from cbsde_pl.training.modules.facelift import FaceliftModule
 from cbsde_pl.training.stages.facelift import FaceliftInput, InnerDate, violations
+from cbsde_pl.training.stages.regression import Regression, Targets
 
 #: Points on which a network is searched first, to see whether the date needs a facelift at all.
 _SCREEN_POINTS = 256
 #: A root-mean-square lift under these shares of the values' scale and of φ's own error waits until it has grown.
 _SMALLEST_LIFT, _SMALLEST_TO_ERROR = 2e-4, 0.3
-#: With a target to follow, the gradient penalty needs only this share of a batch.
-_PENALISED_SHARE = 0.125
 
 
-def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) -> FaceliftModule | StageResult:
-    """Search for a target at each point, train on it, and finish by least squares. An idle date needs no fit."""
+def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) -> StageModule | StageResult:
+    """Search for a target at each point, and fit a network to them. An idle date needs no fit."""
     settings, ranks, inner = context.settings, context.ranks, lift.inner
-    everywhere, x = context.points(name, lift.t, 1 if inner else FIRST_POINTS)
+    everywhere, x = context.points(name, lift.t)
     stream, effort = context.stream(name, "search", own=True), settings.search.effort
-    target = phi = lift.phi(x)
     figures: dict[str, float] = {}
+    search: NetworkSearch | FunctionSearch | None = lift.exact and lift.exact.search(stream, effort)
+
+    def inside(x: Tensor) -> Tensor:
+        # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
+        return x.clamp(inner.network.region.lower, inner.network.region.upper) if inner else x
+
     if inner and lift.constraint:
         search = NetworkSearch(inner.network, lift.constraint, stream, effort, inner.thin_axes)
-        # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
-        starts = x.clamp(inner.network.region.lower, inner.network.region.upper)
-        few = starts[: _SCREEN_POINTS * effort * (4 if x.shape[1] < 3 else 1)]
+        few = inside(x[: _SCREEN_POINTS * effort * (4 if x.shape[1] < 3 else 1)])
         due, figures["pressure"] = _screen(context, name, inner, search(few))
         if not due and inner.may_skip:
             return StageResult({}, figures | {"lift": 0.0})
-        found = [search(block) for block in ranks.blocks(starts, search.rows)]
-        target = phi + (torch.cat([moves.value() for moves in found]) - lift.phi(starts)).clamp_min(0)
-        figures["edge"] = ranks.mean(_gain_at_edge(found[0], inner.network, context.distribution.bounds))
-    elif lift.exact:
-        wide = lift.exact.search(stream, effort)
-        target = phi + (torch.cat([wide(block).value() for block in ranks.blocks(x, wide.rows)]) - phi).clamp_min(0)
-    network, new = context.network(name, lift.t, everywhere, settings.facelift.activation)
-    weight = network.coordinates.weights(x)
-    if new:
-        deviation = ranks.mean(weight * (target - ranks.mean(target)).square()) ** 0.5
-        network.size.fill_(max(deviation, context.size))
-    context.prepare(name, network, x, target, new)
-    data = {"x": x, "phi": phi, "target": target, "weight": weight}
-    plan = context.plan(context.drawn_from(name, data), context.hyperparameters.facelift_iterations, new, network)
 
-    def finish() -> StageResult:
-        for turn in (True, True, False) if new else (False,):
-            context.refit_output(name, network, x, target, turn)
+    def lifted(x: Tensor) -> Tensor:
+        if search is None:
+            return lift.phi(x)
+        found = [search(block) for block in ranks.blocks(inside(x), search.rows)]
+        if inner and "edge" not in figures:
+            figures["edge"] = ranks.mean(_gain_at_edge(found[0], inner.network, context.distribution.bounds))
+        return lift.phi(x) + (torch.cat([moves.value() for moves in found]) - lift.phi(inside(x))).clamp_min(0)
+
+    def targets(x: Tensor) -> Targets:
+        values = lifted(x)
+        return Targets(x, lambda _: values)
+
+    def conclude(x: Tensor, target: Tensor, errors: dict[str, float]) -> StageResult:
+        if lift.t:
+            context.level(network, x[::KINDS], (target - network.value(x))[::KINDS])
         context.centre(network, (target - network.value(x))[::KINDS])
-        figures.update(lift=ranks.mean(target - phi), fit_error=float(network.error))
-        return StageResult(
-            {"value": network.truncated(settings.facelift.truncate)}, figures | violations(context, name, lift, network)
-        )
+        errors |= {"lift": ranks.mean(target - lift.phi(x)), **violations(context, name, lift, network)}
+        return StageResult({"value": network.truncated(settings.facelift.truncate)}, figures | errors)
 
-    module = FaceliftModule(plan, network, lift.constraint, context.hyperparameters.epsilon, _PENALISED_SHARE)
-    module.finish = finish
-    return module
+    network, new = context.network(name, lift.t, everywhere, settings.facelift.activation)
+    first, fresh = targets(x), targets(context.fresh_points(name, lift.t))
+    target = first.values(network)
+    if new:
+        deviation = ranks.mean(network.coordinates.weights(x) * (target - ranks.mean(target)).square()) ** 0.5
+        network.size.fill_(max(deviation, context.size))
+    share = (inner.times[-1] - lift.t) / (inner.model.maturity - lift.t) if inner else 1.0
+    return Regression(
+        context,
+        name,
+        network,
+        new,
+        data=[first],
+        more=lambda k: targets(context.points(f"{name} {k}", lift.t, 2 ** (k - 1))[1]),
+        fresh=(fresh, fresh),
+        share=share,
+        iterations=context.hyperparameters.facelift_iterations,
+        module=lambda plan: FaceliftModule(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon),
+        conclude=conclude,
+    ).start(target)
 
 
 def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) -> tuple[bool, float]:

@@ -1,6 +1,6 @@
 """The bound on the slope that the paper's proof assumes."""
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageResult
 from cbsde_pl.training.modules.facelift import LipschitzModule
@@ -12,7 +12,7 @@ def lipschitz_refit(context: TrainingContext, name: str, t: float, y: Network, b
     everywhere, x = context.points(name, t)
     network = y.successor(y.coordinates, everywhere)
     data = {"x": x, "target": y.value(x), "weight": y.coordinates.weights(x)}
-    plan = context.plan(context.drawn_from(name, data), context.hyperparameters.dbdp_iterations, False, network)
+    plan = context.fixed_plan(context.drawn_from(name, data), context.hyperparameters.dbdp_iterations, False)
 
     def finish() -> StageResult:
         return StageResult({"y": network.truncated(settings.facelift.truncate)})

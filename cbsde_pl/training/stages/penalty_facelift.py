@@ -4,7 +4,7 @@ import functools
 
 import torch
 
-from cbsde_pl.networks.perceptron import Network
+from cbsde_pl.networks.base import Network
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import Batch, StageResult
 from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -33,7 +33,7 @@ def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, prev
     def draw(key: int | str, count: int) -> Batch:
         x = context.distribution.sample(lift.t, count, context.stream(name, "batch", key, own=True), quasi=False)
         phi = lift.phi(x)
-        batch = {"x": x, "phi": phi, "target": phi, "weight": torch.ones_like(phi)}
+        batch = {"x": x, "target": phi, "weight": torch.ones_like(phi)}
         return batch if previous is None else {**batch, "previous": previous.value(x)}
 
     if new:
@@ -49,8 +49,9 @@ def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, prev
         )
 
     module = FaceliftModule(
-        context.plan(draw, context.hyperparameters.facelift_iterations, new, network),
+        context.fixed_plan(draw, context.hyperparameters.facelift_iterations, new),
         network,
+        lift.phi,
         lift.constraint,
         context.hyperparameters.epsilon,
     )

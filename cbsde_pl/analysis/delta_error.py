@@ -1,0 +1,125 @@
+"""The error of a run's delta along the paths, by nested simulation."""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import block_rows
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.transitions import Branches, advance, euler_pieces
+from cbsde_pl.search.network_search import NetworkSearch
+
+#: The shares of T at which the error is estimated, and the error at which a run warns.
+_SHARES, _WARNING = (0.0, 0.25, 0.5, 0.9), 0.05
+#: The inner paths cover this share of the time left. Errors made later have been smoothed away by then.
+_HORIZON = 0.7
+_POINTS, _PAIRS = 256, 128
+#: In standard deviations over the time left.
+_BUMP = 0.03
+
+
+@dataclass(frozen=True)
+class NestedSimulation:
+    """At points from the law of X_t, delta against a central difference of E[V(X') + ∫f ds + lifts] along one axis.
+
+    Two independent runs give two errors at each point, whose product is free of the simulation's noise.
+    """
+
+    model: Model
+    surface: Surface
+    #: Sums a tensor over the ranks, of which there are ``ranks``.
+    total: Callable[[Tensor], Tensor]
+    ranks: int
+
+    def errors(self, stream: Stream) -> tuple[list[dict[str, float]], str | None]:
+        """The relative root-mean-square error at each time, and a warning if one is too large."""
+        times = [share * self.model.maturity for share in _SHARES]
+        squares, noise, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
+        network = self.surface.after[0]
+        sizes = sizes.clamp_min((1e-4 * network.size / network.coordinates.unit).square().mean())
+        errors = (squares.clamp_min(0) / sizes).sqrt().tolist()
+        # A delta that happens to be near 0 at one time is judged by its size at the others.
+        certain = ((squares - 2 * noise).clamp_min(0) / sizes.clamp_min(sizes.max() / 25)).sqrt().nan_to_num(1.0)
+        worst, warning = int(certain.argmax()), None
+        if certain[worst] > _WARNING:
+            warning = (
+                f"Delta is about {errors[worst]:.1%} off along the paths at t = {times[worst]:g}. "
+                "Raise optim.budget and sampling.points, and if that does not help, time.substeps and network.width."
+            )
+        return [{"t": t, "error": error} for t, error in zip(times, errors, strict=True)], warning
+
+    def _at(self, t: float, stream: Stream) -> Tensor:
+        """The mean squared error of one holding, the standard error of that, and the holding's mean square."""
+        model, surface, dim = self.model, self.surface, self.model.dim
+        count = dim * -(-_POINTS // (dim * self.ranks))
+        db = torch.special.ndtri(stream.sobol(count, dim)) * math.sqrt(t)
+        x = start = advance(model, 0.0, model.x0.to(db).repeat(count, 1), t, db, stream, 16 if t else 1)
+        delta, index = evaluate(surface.blend(t), x)[1], surface.index_at(t)
+        if model.constraint is not None:
+            delta = model.constraint.project(delta)
+            if surface.lifted(index) and len(surface.blend(t)) == 1:  # the facelift's slope is that at its move's end
+                start = x + NetworkSearch(surface.before[index], model.constraint, stream, 1)(x).v
+        axes = torch.eye(dim).to(x).repeat(count // dim, 1)
+        bump = _BUMP * math.sqrt(1 - t / model.maturity) * surface.after[index].coordinates.stretch(start) * axes
+        up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
+        gaps = []
+        for run in range(2):
+            slope = (self._value(t, up, stream.branch(run)) - self._value(t, down, stream.branch(run))) / (
+                up - down
+            ).sum(1)
+            gaps.append(((delta - self._on_limit(index, start, start - x, axes, slope)) * axes).sum(1))
+        first, second = gaps
+        if not t:  # all points are x0, so those that share an axis are averaged first
+            first, second = (self.total(gap.view(-1, dim).mean(0)) / self.ranks for gap in gaps)
+        products = first * second
+        moments = torch.stack([products.mean(), (first - second).pow(4).mean() / 8, delta.square().mean()])
+        mean, variance, size = self.total(moments) / self.ranks
+        return torch.stack([mean, (variance / len(products)).sqrt(), size])
+
+    def _on_limit(self, index: int, end: Tensor, move: Tensor, axes: Tensor, slope: Tensor) -> Tensor:
+        """``slope`` (n,) along ``axes`` (n, d). After a move, the slope is the point of C that prices that move."""
+        if self.model.constraint is None or not move.any():
+            return slope[:, None] * axes
+        gradient = torch.lerp(self.surface.before[index].value_and_gradient(end)[1], slope[:, None], axes)
+        outward = 100 * gradient.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(move, dim=1, eps=1e-300)
+        return torch.where(move.any(1, keepdim=True), self.model.constraint.project(gradient + outward), gradient)
+
+    def _value(self, t: float, x: Tensor, stream: Stream) -> Tensor:
+        """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""
+        model, surface, times = self.model, self.surface, self.surface.grid.times
+        first = surface.index_at(t)
+        last = bisect.bisect_left(times, t + _HORIZON * (model.maturity - t))
+        pieces = euler_pieces(model, t, model.x0.to(x).repeat(8, 1), times[last] - t, stream)
+
+        def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
+            blocks = x.split(block_rows(max(1, 2**18 // (pairs * model.dim)), 2 * pairs * model.dim**2, x.device))
+            centred = smooth and pieces == 1 and model.dim == 1
+            return torch.cat(
+                [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
+            )
+
+        value = mean(surface.after[last].value, times[last], _PAIRS if model.dim > 1 else 32)
+        few = max(12 if model.dim == 1 else 1, _PAIRS // 2 // (last - first))
+        for index in range(first, last):
+            start, end = max(t, times[index]), times[index + 1]
+            driver = functools.partial(self._driver, index, (start + end) / 2)
+            value += (end - start) * mean(driver, (start + end) / 2, few, not model.driver.has_running_part)
+            if index + 1 < last and surface.lifted(index + 1):
+                value += mean(functools.partial(self._lift, index + 1), end, few)
+        return value
+
+    def _driver(self, index: int, t: float, x: Tensor) -> Tensor:
+        blend, driver = self.surface.within(index, t), self.model.driver
+        if driver.uses_delta:
+            return driver.reduced(t, x, *evaluate(blend, x))
+        return driver.reduced(t, x, blend[0][1].value(x), torch.zeros_like(x))
+
+    def _lift(self, index: int, x: Tensor) -> Tensor:
+        return self.surface.after[index].value(x) - self.surface.before[index].value(x)
