@@ -82,7 +82,8 @@ class GridClaim(Claim):
             if (h := min(spacing, now - t)) < 1e-9:
                 break
             value, now = np.fft.ifft2((np.fft.fft2(value) - source) * np.exp(-decay * h) + source).real, now - h
-        fields = np.stack([value, *np.gradient(value, spots, spots)], axis=2)
+        # Between dates the slope passes the limit a little, and the hedge may not.
+        fields = np.stack([value, *np.clip(np.gradient(value, spots, spots), -self.limit, self.limit)], axis=2)
         return torch.from_numpy(RegularGridInterpolator((spots, spots), fields)(x.numpy()))
 
 

@@ -20,7 +20,8 @@ from cbsde_pl.search.network_search import NetworkSearch
 _SHARES, _WARNING = (0.0, 0.25, 0.5, 0.9), 0.05
 #: The inner paths cover this share of the time left. Errors made later have been smoothed away by then.
 _HORIZON = 0.7
-_POINTS, _PAIRS = 256, 128
+#: Outer points and inner pairs, and their product times the dimension at most.
+_POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
 #: In standard deviations over the time left.
 _BUMP = 0.03
 
@@ -39,7 +40,7 @@ class NestedSimulation:
     ranks: int
 
     def errors(self, stream: Stream) -> tuple[list[dict[str, float]], str | None]:
-        """The relative root-mean-square error at each time, and a warning if one is too large."""
+        """The relative root-mean-square error at each time, the least that could be told from 0, and any warning."""
         times = [share * self.model.maturity for share in _SHARES]
         squares, noise, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
         network = self.surface.after[0]
@@ -53,7 +54,8 @@ class NestedSimulation:
                 f"Delta is about {errors[worst]:.1%} off along the paths at t = {times[worst]:g}. "
                 "Raise optim.budget and sampling.points, and if that does not help, time.substeps and network.width."
             )
-        return [{"t": t, "error": error} for t, error in zip(times, errors, strict=True)], warning
+        floors = (noise / sizes).sqrt().tolist()
+        return [{"t": t, "error": e, "noise": n} for t, e, n in zip(times, errors, floors, strict=True)], warning
 
     def _at(self, t: float, stream: Stream) -> Tensor:
         """The mean squared error of one holding, the standard error of that, and the holding's mean square."""
@@ -69,12 +71,16 @@ class NestedSimulation:
         axes = torch.eye(dim).to(x).repeat(count // dim, 1)
         bump = _BUMP * math.sqrt(1 - t / model.maturity) * surface.after[index].coordinates.stretch(start) * axes
         up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
-        gaps = []
+        gaps, gradient = [], evaluate(surface.within(index, t), start)[1]
+        # Elsewhere a projection would only clip the simulation's noise, and so bias it.
+        bound = (self._tradable(gradient, start - x) - gradient).norm(dim=1) > 0.01 * gradient.norm(dim=1)
+        bound |= (start != x).any(1)
         for run in range(2):
             slope = (self._value(t, up, stream.branch(run)) - self._value(t, down, stream.branch(run))) / (
                 up - down
             ).sum(1)
-            gaps.append(((delta - self._on_limit(index, start, start - x, axes, slope)) * axes).sum(1))
+            held = (self._tradable(torch.lerp(gradient, slope[:, None], axes), start - x) * axes).sum(1)
+            gaps.append((delta * axes).sum(1) - torch.where(bound, held, slope))
         first, second = gaps
         if not t:  # all points are x0, so those that share an axis are averaged first
             first, second = (self.total(gap.view(-1, dim).mean(0)) / self.ranks for gap in gaps)
@@ -83,19 +89,20 @@ class NestedSimulation:
         mean, variance, size = self.total(moments) / self.ranks
         return torch.stack([mean, (variance / len(products)).sqrt(), size])
 
-    def _on_limit(self, index: int, end: Tensor, move: Tensor, axes: Tensor, slope: Tensor) -> Tensor:
-        """``slope`` (n,) along ``axes`` (n, d). After a move, the slope is the point of C that prices that move."""
-        if self.model.constraint is None or not move.any():
-            return slope[:, None] * axes
-        gradient = torch.lerp(self.surface.before[index].value_and_gradient(end)[1], slope[:, None], axes)
+    def _tradable(self, gradient: Tensor, move: Tensor) -> Tensor:
+        """The holdings (n, d) that go with a gradient. After a move they are the point of C that prices that move."""
+        constraint = self.model.constraint
+        if constraint is None:
+            return gradient
         outward = 100 * gradient.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(move, dim=1, eps=1e-300)
-        return torch.where(move.any(1, keepdim=True), self.model.constraint.project(gradient + outward), gradient)
+        return constraint.project(gradient + outward)
 
     def _value(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""
         model, surface, times = self.model, self.surface, self.surface.grid.times
         first = surface.index_at(t)
         last = bisect.bisect_left(times, t + _HORIZON * (model.maturity - t))
+        most = max(8, min(_PAIRS, _MOST_WORK // (len(x) * self.ranks * model.dim)))
         pieces = euler_pieces(model, t, model.x0.to(x).repeat(8, 1), times[last] - t, stream)
 
         def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
@@ -105,8 +112,8 @@ class NestedSimulation:
                 [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
             )
 
-        value = mean(surface.after[last].value, times[last], _PAIRS if model.dim > 1 else 32)
-        few = max(12 if model.dim == 1 else 1, _PAIRS // 2 // (last - first))
+        value = mean(surface.after[last].value, times[last], most if model.dim > 1 else 32)
+        few = max(12 if model.dim == 1 else 1, most // 2 // (last - first))
         for index in range(first, last):
             start, end = max(t, times[index]), times[index + 1]
             driver = functools.partial(self._driver, index, (start + end) / 2)

@@ -7,7 +7,7 @@ from cbsde_pl.networks.base import zero_weights
 
 #: The sharpness of the soft minima and maxima. They are added from so many assets up.
 _EXTREMES, _MANY_FOR_EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0), 6
-#: The calls and puts are added from so many assets up, and from so many only their means.
+#: The calls and puts are added from so many assets up, and from so many only their means and the mean square.
 _MANY_FOR_HINGES, _MANY_FOR_MEANS = 3, 21
 #: Strikes start this many deviations out, and their smoothing is a quarter of one.
 _STRIKE, _SHARPNESS = 1.1, 4.0
@@ -25,7 +25,7 @@ class PayoffShapes(nn.Module):
         self._hinge_gain, self._extreme_gain = min(2.0, 20 / dim), min(0.1, 1 / dim)
         if dim >= _MANY_FOR_HINGES:
             self.hinges = zero_weights(4 * dim)
-            self.count += 2 * dim if dim < _MANY_FOR_MEANS else 2
+            self.count += 2 * dim if dim < _MANY_FOR_MEANS else 3
         if dim >= _MANY_FOR_EXTREMES:
             self.extremes = zero_weights(2 * len(_EXTREMES) * dim)
             self.count += len(_EXTREMES)
@@ -42,7 +42,9 @@ class PayoffShapes(nn.Module):
         sharpness = _SHARPNESS * logs.clamp_max(5).exp()
         scores = (torch.cat([-linear, linear], dim=1) - strikes) * sharpness
         hinges = nn.functional.softplus(scores.clamp_min(-_SATURATION)) / sharpness
-        shapes = [hinges if self.dim < _MANY_FOR_MEANS else hinges.view(len(s), 2, self.dim).mean(2)]
+        shapes = [hinges]
+        if self.dim >= _MANY_FOR_MEANS:
+            shapes = [hinges.view(len(s), 2, self.dim).mean(2), s.square().mean(1, keepdim=True)]
         return [*shapes, self._extremes(s)] if self.dim >= _MANY_FOR_EXTREMES else shapes
 
     def _extremes(self, s: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     shares = ", ".join(f"{value:.5g}" for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
     lines = [("price", f"{result['price']:.6g}"), ("delta", f"{shares} (the hedge: shares to hold at t = 0)")]
     if errors := result.get("delta_errors"):
-        lines.append(("delta error", ", ".join(f"{e['error']:.2%} at t = {e['t']:.3g}" for e in errors)))
+        lines.append(("delta error", ", ".join(map(_delta_error, errors))))
     if "forward_estimate" not in result:
         return lines
     figure = f"{result['forward_estimate']:.6g} ± {result['forward_estimate_stderr']:.2g}"
@@ -24,6 +24,12 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     constraint, domination = result["constraint_violation"], result["domination_violation"]
     lines.append(("violations", f"constraint {constraint:.2%} of delta, domination {domination:.2g}"))
     return lines
+
+
+def _delta_error(entry: Mapping[str, float]) -> str:
+    error, noise = entry["error"], entry["noise"]
+    size = f"{error:.2%}" if error > noise else f"under {max(2 * noise, 1e-4):.2%}"
+    return f"{size} at t = {entry['t']:.3g}"
 
 
 def backtest_rows(summary: Mapping[str, Any]) -> list[dict[str, str]]:

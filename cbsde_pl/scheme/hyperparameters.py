@@ -20,8 +20,8 @@ _SIZES = {
     1: _Sizes(4096, 12, 16, 128, 20),
     3: _Sizes(8192, 9, 48, 40, 60),
     12: _Sizes(8192, 8, 64, 28, 60),
-    60: _Sizes(8192, 4, 48, 20, 60),
-    math.inf: _Sizes(8192, 3, 48, 10, 60),
+    60: _Sizes(8192, 4, 48, 20, 40),
+    math.inf: _Sizes(8192, 3, 48, 10, 25),
 }
 #: Under the paper's fits the first network, which starts from nothing, gets these multiples of the steps and the rate.
 FIRST_STEPS, FIRST_RATE = 20, 10

@@ -27,9 +27,9 @@ def _value_and_gradient(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
 class FaceliftModule(StageModule):
     """Minimises E[|V − target| + (dist(DV, C) + (φ − V)⁺ + (V − previous)⁺)/ε].
 
-    A batch holds ``x`` (n, d), and ``target`` and ``weight``, each (n,). The penalty method's target is φ itself, and its
-    later rounds add ``previous``, the round before. The guided method's comes from the search, with ``encoded`` for
-    ``network.encode(x)``. It obeys both constraints already, so ε may be infinite, and the penalties are then only logged.
+    A batch holds ``x`` (n, d), and ``target`` and ``weight``, each (n,). The penalty method's target is φ itself, and
+    its later rounds add ``previous``, the round before. The guided method's comes from the search, with ``encoded`` for
+    ``network.encode(x)``. It obeys both constraints already, so ε may be infinite: the penalties are then only logged.
     """
 
     length: Tensor
