@@ -24,6 +24,7 @@ from unittest import mock
 
 import pytorch_lightning as pl
 import torch
+from hedges import CLAIMS, hedge_errors
 
 from cbsde_pl import Problem, solve
 from cbsde_pl.api import solving
@@ -31,6 +32,7 @@ from cbsde_pl.cli.main import keep_memory
 from cbsde_pl.cli.printing import show_table
 from cbsde_pl.config.schema import make_settings
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.least_squares import LeastSquares
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.search.function_search import FunctionSearch
@@ -57,9 +59,12 @@ PRICES = {
     "best_of_10d": 0.60489,
     "coupon_10d": 1.33505,
     "ridge_10d": 1.32153,
-    "rates_100d": 21.299,  # as quoted; rates_study.py shows that it is about 0.11 too high
+    "rates_100d": 21.1865,  # the middle of the bounds of rates_study.py, 21.173 and 21.200
+    "worst_of_3d": 85.667,
     "hjb_100d": 4.5901,
 }
+_ROOT, _RELEASE = Path(__file__).parent.parent, "de3173d"
+_TIMED = (*(f"ladder_{dim}d" for dim in (1, 2, 4, 6, 10, 50)), *list(PRICES)[:-1], "coupon_1d time.dates=200")
 _LIMIT, _BORROW = "problem.parameters.limit", "problem.driver.borrow"
 
 
@@ -112,6 +117,33 @@ class Benchmark:
                     "MB": result["megabytes"],
                 }
 
+    def hedges(self) -> Iterator[Row]:
+        """Errors along the paths at the shares of T in ``SHARES``, beside the run's own estimates of the first four."""
+        for name, seed in itertools.product(CLAIMS, self.options.seeds):
+            if re.search(self.options.cases, name):
+                solution = solve(CLAIMS[name].problem(), seed=seed, progress=False)
+                deltas, values = hedge_errors(name, solution)
+                yield {
+                    "case": name,
+                    "seed": seed,
+                    "delta": " ".join(f"{error:.2%}" for error in deltas),
+                    "estimated": " ".join(f"{entry['error']:.2%}" for entry in solution.result["delta_errors"]),
+                    "value": " ".join(f"{error:.3f}" for error in values),
+                    "warnings": len(solution.result["warnings"]),
+                    "seconds": round(solution.result["seconds"], 1),
+                }
+
+    def release(self) -> Iterator[Row]:
+        """Times with start-up, beside those of the first release, which is taken from the git history."""
+        with tempfile.TemporaryDirectory() as folder:
+            archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True, check=True).stdout
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            Path(folder, "conf").rename(Path(folder, "cbsde_pl", "conf"))
+            for case in filter(functools.partial(re.search, self.options.cases), _TIMED):
+                command = ["-m", "cbsde_pl", "train", *case.split()]
+                old, new = _seconds(command, {"PYTHONPATH": folder}), self.train(case)["wall"]
+                yield {"case": case, "release": round(old, 1), "seconds": new, "ratio": round(new / old, 2)}
+
     def dimension(self) -> Iterator[Row]:
         for dim in (1, 2, 4, 6, 10, 50):
             result = self.train(f"ladder_{dim}d {_LIMIT}=1" + f" {_BORROW}=0.05" * (dim == 1))
@@ -138,7 +170,7 @@ class Benchmark:
                 "gradient steps": own,
                 "search": [(FunctionSearch, "__call__"), (NetworkSearch, "__call__")],
                 "simulation": [(Step, "known_part")],
-                "least squares": [(TrainingContext, "refit_output")],
+                "least squares": [(LeastSquares, "fit"), (LeastSquares, "repeat")],
                 "check": [(solving, "_conclude")],
                 "serial": [(solving, "discretise"), (TrainingContext, "points"), (Network, "successor")],
             }
@@ -219,10 +251,16 @@ class Benchmark:
             }
 
 
-def _seconds(arguments: list[str]) -> float:
+def _seconds(arguments: list[str], variables: dict[str, str] | None = None) -> float:
     with tempfile.TemporaryDirectory() as folder:
         began = time.monotonic()
-        subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, check=True)
+        subprocess.run(
+            [sys.executable, *arguments],
+            cwd=folder,
+            env=os.environ | (variables or {}),
+            capture_output=True,
+            check=True,
+        )
         return time.monotonic() - began
 
 
@@ -257,11 +295,11 @@ class Clock:
 
 
 def main() -> None:
-    sections = ("accuracy", "dimension", "dates", "shares", "busy", "paper", "peer")
+    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--cases", default="", help="a regular expression that picks among the accuracy cases")
+    parser.add_argument("--cases", default="", help="a regular expression that picks among the cases")
     parser.add_argument("--set", nargs="+", default=[], metavar="key=value", help="overrides for the timed processes")
     options = parser.parse_args()
     keep_memory()

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ _SHARES, _WARNING = (0.0, 0.25, 0.5, 0.9), 0.05
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
 _POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
+#: The driver is integrated over about so many steps at most.
+_MOST_STEPS = 20
 #: In standard deviations over the time left.
 _BUMP = 0.03
 
@@ -113,13 +116,13 @@ class NestedSimulation:
             )
 
         value = mean(surface.after[last].value, times[last], most if model.dim > 1 else 32)
-        few = max(12 if model.dim == 1 else 1, most // 2 // (last - first))
-        for index in range(first, last):
-            start, end = max(t, times[index]), times[index + 1]
-            driver = functools.partial(self._driver, index, (start + end) / 2)
+        edges = [t, *(times[index] for index in range(first + 1, last, -(-(last - first) // _MOST_STEPS))), times[last]]
+        few = max(12 if model.dim == 1 else 1, most // 2 // (len(edges) - 1))
+        for start, end in itertools.pairwise(edges):
+            driver = functools.partial(self._driver, surface.index_at((start + end) / 2), (start + end) / 2)
             value += (end - start) * mean(driver, (start + end) / 2, few, not model.driver.has_running_part)
-            if index + 1 < last and surface.lifted(index + 1):
-                value += mean(functools.partial(self._lift, index + 1), end, few)
+        for index in filter(surface.lifted, range(first + 1, last)):
+            value += mean(functools.partial(self._lift, index), times[index], few)
         return value
 
     def _driver(self, index: int, t: float, x: Tensor) -> Tensor:

@@ -85,7 +85,8 @@ class LeastSquares:
         gram = moment[:-1, :-1].clone()
         gram.diagonal()[1:] += ridge
         # Large weights on the hidden layer would magnify every later step of the optimiser.
-        gram.diagonal()[1 : 1 + self.network.width * self.hidden] += _HIDDEN_RIDGE + moment[-1, -1]
+        variance = moment[-1, -1] - moment[0, -1] ** 2 / moment[0, 0]
+        gram.diagonal()[1 : 1 + self.network.width * self.hidden] += _HIDDEN_RIDGE + variance
         # A turn is linearised, which holds only while it is small.
         gram.diagonal()[1 + self._count :] += _TURN_RIDGE
         factor, failed = torch.linalg.cholesky_ex(gram)

@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from cbsde_pl.networks.base import zero_weights
 
 #: The sharpness of the soft minima and maxima. They are added from so many assets up.
-_EXTREMES, _MANY_FOR_EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0), 6
-#: The calls and puts are added from so many assets up, and from so many only their means and the mean square.
-_MANY_FOR_HINGES, _MANY_FOR_MEANS = 3, 21
+_EXTREMES, _MANY_FOR_EXTREMES = (-18.0, -6.0, -2.5, 2.5, 6.0, 18.0), 4
+#: From so many assets up, only the means of the calls and of the puts are passed on, with the mean square.
+_MANY_FOR_MEANS = 21
 #: Strikes start this many deviations out, and their smoothing is a quarter of one.
 _STRIKE, _SHARPNESS = 1.1, 4.0
 #: Exponents stop here. Further out their gradients are denormal numbers, which slow a processor tenfold.
@@ -23,7 +23,7 @@ class PayoffShapes(nn.Module):
         self.dim, self.count = dim, 0
         # An optimiser moves all weights equally fast, so these factors set how fast each kind learns.
         self._hinge_gain, self._extreme_gain = min(2.0, 20 / dim), min(0.1, 1 / dim)
-        if dim >= _MANY_FOR_HINGES:
+        if dim > 1:
             self.hinges = zero_weights(4 * dim)
             self.count += 2 * dim if dim < _MANY_FOR_MEANS else 3
         if dim >= _MANY_FOR_EXTREMES:

@@ -56,8 +56,7 @@ class RampNetwork(Network):
         if self.dim > 1:
             self.directions.copy_(directions)
             self.basket_ramps.place(self._fixed_inputs(x)[:, -_BASKETS:].flatten().clamp(-_BASKET_REACH, _BASKET_REACH))
-            if self.payoff_shapes.count:
-                self.payoff_shapes.initialise(self.coordinates.scale)
+            self.payoff_shapes.initialise(self.coordinates.scale)
             inputs = self._inputs(self._fixed_inputs(x[:4096]))
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
@@ -135,7 +134,7 @@ class RampNetwork(Network):
         return [*axes, (self.basket_ramps, inputs[:, self._raw :])] if self.dim > 1 else axes
 
     def _inputs(self, inputs: Tensor) -> Tensor:
-        if not self.payoff_shapes.count:
+        if self.dim == 1:
             return inputs
         shapes = self.payoff_shapes(inputs[:, : self.dim], inputs[:, self._raw - self.dim : self._raw])
         return torch.cat([inputs, *shapes], dim=1)

@@ -1,16 +1,15 @@
 """How much training a stage gets, from its error on fresh points in units of its tolerance."""
 
-import math
 from dataclasses import dataclass
 
 #: The error allowed to a stage, as a share of the value's change over one standard deviation of X_T.
 _TOLERANCE = 0.001
 #: The first network fits the kinks, whose errors the first step back smooths away. An inner facelift's are not.
-_FIRST_TOLERANCE, _LIFT_TOLERANCE = 2.2, 0.7
+_FIRST_TOLERANCE, _LIFT_TOLERANCE = 3.5, 0.8
 #: The first round's steps are ``iterations`` times the error in tolerances, between these factors.
 _LEAST_STEPS, _MOST_STEPS = 0.05, 4.0
-#: Hidden layers that start from nothing get this many times as many.
-_UNTRAINED_STEPS = 5
+#: A new network gets at least this factor, and this many times as much if its splines are not enough.
+_NEW_STEPS, _UNTRAINED_STEPS = 2.5, 5
 #: The learning rate for an error as large as the values' scale. Much larger steps would only add noise.
 _RATE_TO_ERROR = 1.8
 #: A shorter fit could not recover from the peak rate, and gets a lower one in proportion.
@@ -24,15 +23,21 @@ ROUNDS, FAR_OFF = 3, 1.3
 PROGRESS = 0.85
 
 
-def tolerance(share: float, dim: int, first: bool, facelift: bool) -> float:
-    """For a stage that stands for ``share`` of the time left.
+def noise_share(dim: int) -> float:
+    """No fit is asked to come closer than this share of its targets' noise. It takes more points with more assets."""
+    return min(0.15 + 0.01 * dim, 0.6)
 
-    Errors near T are soon smoothed away, and those of many short steps add up as noise does. Many assets get up to
-    twice as much, for the time's sake.
+
+def tolerance(share: float, left: float, dim: int, first: bool, facelift: bool) -> float:
+    """For a stage that stands for ``share`` of the time left, which is the share ``left`` of T.
+
+    The errors of many short steps add up as noise does, so each gets less. Those made just before T are soon
+    smoothed away. Many assets get up to three times as much, for the time's sake.
     """
-    time = min((10 * share) ** 0.25, 1.2 * (10 * share) ** 0.5)
+    time = min(1.0, (10 * share) ** 0.25, 1.2 * (10 * share) ** 0.5)
+    time *= max(1.0, 0.1 / left) ** 0.4 if left else 1.0
     kind = _FIRST_TOLERANCE if first else _LIFT_TOLERANCE if facelift else 1.0
-    return _TOLERANCE * time * kind * math.sqrt(min(max(dim / 3, 1), 4))
+    return _TOLERANCE * time * kind * min(max(dim / 4.5, 1), 3)
 
 
 @dataclass
@@ -44,9 +49,10 @@ class Effort:
     step_scale: float = 1.0
     rate_scale: float = 1.0
 
-    def steps(self, excess: float, index: int, untrained: bool) -> float:
+    def steps(self, excess: float, index: int, new: bool, untrained: bool) -> float:
         """Of round ``index``, for a stage that began ``excess`` tolerances off."""
         factor = self.step_scale * min(excess, _MOST_STEPS) if excess > 1 else _LEAST_STEPS
+        factor = max(factor, _NEW_STEPS) if new else factor
         return self.iterations * factor * 2**index * (_UNTRAINED_STEPS if untrained else 1)
 
     def rate(self, error: float, steps: float) -> float:

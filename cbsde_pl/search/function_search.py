@@ -45,6 +45,20 @@ class FunctionSearch(Search):
         self.refine(moves, 5 * self.effort)
         return moves
 
+    def again(self, x: Tensor) -> Moves:
+        """A thorough search of a few points, which also starts from the nearest of all the known moves' ends."""
+        moves, known = self.rough(x), (self.known, self.ends)
+        if len(self.ends) and self.dim > 1:
+            restart = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), x)
+            heuristics.to_candidates(restart, self.ends, self.objective.function(self.ends))
+            restart = restart.under(dataclasses.replace(self.objective))
+            self.refine(restart, 3)
+            moves.offer(restart.v[:, None])
+            heuristics.continuation(moves, 12.0, self._improve)
+        self.refine(moves, 3)
+        self.known, self.ends = known
+        return moves
+
     def rough(self, x: Tensor) -> Moves:
         """The first, global part of the search."""
         moves = Moves.start(self.objective, x)

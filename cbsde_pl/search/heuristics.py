@@ -106,10 +106,10 @@ def cheapest_subsets(moves: Moves, ends: Tensor, known: Tensor, stream: Stream) 
         levels = torch.where(sign * known > 0, ends, torch.nan).nanquantile(stream.uniform(1)[0], dim=0)
         steps.append((sign * (levels - moves.x)).nan_to_num().clamp_min(0) * sign)
     up, down = steps
-    rates = [moves.objective.constraint.support(sign * axes) for sign in (1, -1)]
+    rising, falling = (moves.objective.constraint.support(sign * axes) for sign in (1, -1))
     both = torch.where((down == 0) | ((up > 0) & (up < -down)), up, down)
     for step in (up, down, both) if up.any() and down.any() else (both,):
-        costs = (torch.where(step > 0, *rates) * step.abs()).masked_fill(step == 0, torch.inf)
+        costs = (torch.where(step > 0, rising, falling) * step.abs()).masked_fill(step == 0, torch.inf)
         counts = torch.arange(1, int(costs.isfinite().sum(1).max()) + 1, device=step.device)
         if len(counts):
             moves.offer(step[:, None] * (costs.argsort(1).argsort(1)[:, None] < counts[:, None]))

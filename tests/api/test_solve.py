@@ -133,6 +133,7 @@ def test_a_distant_coupon_is_found(running, limit, rate, sigma, maturity):
     assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_an_exchange_option_on_correlated_assets():
     dynamics = BlackScholes([0.1, 0.02], [0.3, 0.2], correlation=0.6)
     solution = solve(claim("pos(x[0] - x[1])", None, dynamics=dynamics, x0=[110, 100]), dates=4, substeps=1)
@@ -191,6 +192,7 @@ def test_a_call_with_exactly_enough_shares_has_its_usual_price():
     assert solve(claim("pos(x - 1)", Box(0, 1))).price == pytest.approx(call(1, 1), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_starved_run_warns():
     starved = {
         "sampling.points": 32,
@@ -243,7 +245,8 @@ def test_between_dates_the_value_runs_from_before_one_facelift_to_after_the_next
     lift = coupon.k_increments(x.expand(21, 1)[None])[0, 10]
     assert lift > 0.005
     middle = (coupon.value(0.5, x) - lift + coupon.value(0.55, x)) / 2
-    assert coupon.value(0.525, x).item() == pytest.approx(middle.item(), abs=1e-9)
+    halfway = 1 - ((0.5**0.5 + 0.45**0.5) / 2) ** 2  # in the root of the time left
+    assert coupon.value(halfway, x).item() == pytest.approx(middle.item(), abs=1e-9)
 
 
 def test_z_and_k_along_paths_satisfy_the_equation(coupon):

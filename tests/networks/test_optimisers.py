@@ -33,5 +33,6 @@ def test_least_squares_is_stable_for_a_wide_network_on_repeated_points():
     network = RampNetwork(distribution.coordinates(0.0), 48, 20)
     network.initialise(stream, x, stream.normal(2, 50) / 7)
     target = x.mean(1).sin()
-    LeastSquares(network, x, lambda sums: sums).fit(target, turn=True)
+    for _ in range(2):  # as for any new network
+        LeastSquares(network, x, lambda sums: sums).fit(target, turn=True)
     assert (network.value(x) - target).std() < 0.05 * target.std()

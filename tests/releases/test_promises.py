@@ -1,5 +1,6 @@
 """What earlier releases wrote, and what was written against them. Never regenerate or edit either."""
 
+import json
 import runpy
 import shutil
 
@@ -7,6 +8,13 @@ import pytest
 from support import ROOT, cbsde
 
 from cbsde_pl import BlackScholes, Box, DifferentialRates, Problem, load, solve
+from cbsde_pl.storage.directory import FORMAT_VERSION
+
+#: What the first release gave for its stored run, between its grid times.
+FORMAT_1_ANSWERS = {
+    (0.3, (0.8, 1.2)): (0.648821, [0.697275, 0.396094]),
+    (0.9, (1.1, 0.9)): (0.699005, [0.210081, 0.795453]),
+}
 
 
 def stored(name, tmp_path):
@@ -23,6 +31,9 @@ def test_a_stored_run_of_format_1_opens_whole(tmp_path):
     solution = load(path)
     assert solution.value(0, [solution.problem.x0]).item() == pytest.approx(solution.price, abs=1e-5)
     assert solution.delta(0, [solution.problem.x0])[0].tolist() == pytest.approx(solution.result["delta"], abs=1e-5)
+    for (t, x), (value, delta) in FORMAT_1_ANSWERS.items():
+        assert solution.value(t, [x]).item() == pytest.approx(value, abs=1e-5)
+        assert solution.delta(t, [x])[0].tolist() == pytest.approx(delta, abs=1e-5)
     (path / "result.json").unlink()
     assert cbsde("train", "--resume", path, "--json").json["price"] == pytest.approx(solution.price, abs=1e-5)
 
@@ -35,4 +46,5 @@ def test_an_unfinished_run_of_format_1_is_continued_by_the_call_that_began_it(tm
     assert solve(digital, out=path).price == pytest.approx(75.292, rel=2e-4)
     assert len(kept) == 5
     assert {file: file.read_bytes() for file in kept} == kept
+    assert json.loads((path / "run.json").read_text())["format_version"] == FORMAT_VERSION
     assert load(path).delta(0, [100.0]).item() == pytest.approx(1.9509, rel=2e-3)

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 
+import pytest
 from support import TINY, cbsde, words
 
 
@@ -21,6 +22,7 @@ def test_the_report_is_one_page_with_user_text_escaped(digital_run, tmp_path):
     assert "finite differences" in page
 
 
+@pytest.mark.slow
 def test_a_report_in_two_dimensions(tmp_path):
     assert cbsde("train", "ball_2d", "time.dates=2", *words(TINY), "--out", tmp_path).status == 0
     assert cbsde("report", tmp_path).status == 0

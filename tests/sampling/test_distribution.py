@@ -1,5 +1,8 @@
 """The training points and their transitions."""
 
+import math
+
+import pytest
 import torch
 from support import claim
 
@@ -23,3 +26,16 @@ def test_the_branch_rule_is_exact_for_a_cubic():
     model, x = claim("x[0]", dynamics=Diffusion(0, 1), driver=None, x0=[0] * 4)._model, Stream(3).normal(20, 4)
     mean = Branches(model, x, 4, Stream(4), centred=True).mean(lambda u: u.sum(1) ** 3, 0.0, 0.5, 1)
     assert torch.allclose(mean, x.sum(1) ** 3 + 3 * x.sum(1) * 4 * 0.5, atol=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "pairs", "noise"), [(1, 12, 1e-4), (3, 9, 0.1), (3, 128, 0.02)])
+def test_every_branch_rule_is_unbiased(dim, pairs, noise):
+    model, x = (
+        claim("x[0]", dynamics=Diffusion(0, 1), driver=None, x0=[0] * dim)._model,
+        torch.zeros(4000, dim).double(),
+    )
+    errors = Branches(model, x, pairs, Stream(5), centred=True).mean(lambda u: u[:, 0].cos(), 0.0, 1.0, 1) - math.exp(
+        -0.5
+    )
+    assert errors.std() < noise
+    assert errors.mean().abs() < 4 * errors.std() / len(x) ** 0.5 + 1e-6

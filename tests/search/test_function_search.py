@@ -6,11 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import claim
 
-from cbsde_pl import Ball, BlackScholes, Box, L1Ball
+from cbsde_pl import Ball, BlackScholes, Box, Diffusion, L1Ball
 from cbsde_pl.analysis.finite_differences import grid_facelift
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.settings import Settings
 
 INF = float("inf")
 
@@ -161,3 +163,30 @@ def test_the_grid_facelift_is_the_maximum_over_all_nodes(values, down, up):
     x = torch.linspace(1, 2, len(phi), dtype=torch.float64) ** 2
     brute = (phi - Box(-down, up).support((x - x[:, None])[..., None])).amax(1)
     assert torch.allclose(grid_facelift(x, phi, -down, up), brute)
+
+
+@pytest.mark.parametrize(("dim", "count", "sign", "limit"), [(6, 5, 1, 0.5), (8, 3, -1, 2.0), (12, 6, 1, 1.0)])
+def test_k_of_n_assets_beyond_a_level(dim, count, sign, limit):
+    x, found, _ = searched(lambda x: ((sign * (x - 0.9) > 0).sum(1) >= count).double(), Box(-limit, limit), dim)
+    cheapest = (sign * (0.9 - x)).clamp_min(0).sort(1).values[:, :count].sum(1)
+    assert ((1 - limit * cheapest).clamp_min(0) - found).abs().max() < 2e-3
+
+
+def test_two_baskets_that_must_both_move():
+    x, found, _ = searched("(mean(x[:5]) > 0.95) * (mean(x[5:]) < 1.1)", Box(-0.5, 0.5), 10, count=2048)
+    distance = (0.95 - x[:, :5]).sum(1).clamp_min(0) + (x[:, 5:] - 1.1).sum(1).clamp_min(0)
+    assert ((1 - 0.5 * distance).clamp_min(0) - found).abs().mean() < 2e-4
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: claim(
+            "clip(1 - 5 * (norm(x) - 0.6), 0, 1)", Ball(0.8), dynamics=Diffusion(0, 0.5), driver="-0.05*y", x0=[0] * 6
+        ),
+        lambda: claim("sum(x > 1.05) >= 10", Box(-1, 1), dynamics=BlackScholes(0.02, 0.3, 0.4), x0=[1] * 20),
+    ],
+    ids=["a bump", "10 of 20"],
+)
+def test_a_bounded_claim_is_not_refused(problem):
+    assert 0.1 < discretise(problem()._model, Settings(), torch.device("cpu")).size < 1

@@ -158,6 +158,7 @@ def price(name, *overrides, **settings):
 CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
     "two assets": lambda: price("ball_2d", *CORRELATED),
+    "many assets": lambda: price("rates_100d", "problem.dim=6"),
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }

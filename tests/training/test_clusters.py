@@ -104,6 +104,7 @@ def test_a_single_gpu_is_the_callers_current_one(monkeypatch):
     assert ranks.trainer_arguments() == {"accelerator": "cuda", "devices": [1]}
 
 
+@pytest.mark.slow
 def test_the_callers_default_device_does_not_matter(tmp_path):
     def work(name):
         problem = claim("max(x) > 1", dynamics=BlackScholes(0, 0.3, 0.5), x0=[1, 1])

@@ -55,7 +55,12 @@ def test_callbacks_and_loggers_see_every_stage_and_change_nothing(tmp_path):
     callbacks = [recorder, LearningRateMonitor("step"), ModelCheckpoint(tmp_path / "kept")]
     solution = solve(claim(), 2, settings=settings, callbacks=callbacks, logger=logger)
     assert solution.price == solve(claim(), 2, settings=settings).price
-    assert [kind for kind, _ in recorder.seen] == [FaceliftModule, DBDPStepModule, DBDPStepModule]
+    kinds, stages = [kind for kind, _ in recorder.seen], solution.result["stages"].values()
+    assert (kinds[0], kinds[-1], len(kinds)) == (
+        FaceliftModule,
+        DBDPStepModule,
+        sum(s.get("rounds", 0) for s in stages),
+    )
     steps = [int(row["step"]) for row in rows((tmp_path / "metrics.csv").read_text()) if row["loss"]]
     assert steps == sorted(set(steps))
     assert len(steps) > 3

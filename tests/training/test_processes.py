@@ -46,6 +46,7 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.mark.parametrize("moment", ["checkpoints/facelift_00003.partial.ckpt", "checkpoints/dbdp_00001.ckpt"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_bit_for_bit(tmp_path, unbroken, moment):
     process = start(*SMALL, "--out", tmp_path)
     wait_for(process, tmp_path, moment)
@@ -69,6 +70,7 @@ def interrupt(arguments, path, number):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_saves_and_says_how_to_resume(tmp_path, unbroken, number):
     interrupt(SMALL, tmp_path, number)
     assert cbsde("train", "--resume", tmp_path, "--json").json["price"] == unbroken

@@ -42,6 +42,7 @@ def test_the_facelift_command_plots_and_resumes(tmp_path):
     assert cbsde(*arguments).json == first
 
 
+@pytest.mark.slow
 def test_the_papers_dbdp_step_prices_a_claim():
     settings = {"dbdp.scheme": "euler", "dbdp.iterations": 150, "optim.batch_size": 1024, "check.enabled": False}
     solution = solve(shipped("ladder_1d"), dates=10, substeps=1, settings=settings | {"facelift.inner": False})
@@ -107,6 +108,7 @@ def process_state():
     )
 
 
+@pytest.mark.slow
 def test_the_callers_state_is_left_alone_and_does_not_matter(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = TINY | {"check.enabled": True, "check.tolerance": 1, "check.paths": 64}

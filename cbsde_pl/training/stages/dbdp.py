@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.distribution import KINDS
+from cbsde_pl.scheme.effort import tolerance
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
@@ -60,6 +61,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageMod
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
+    left = 1 - step.t / maturity
     return Regression(
         context,
         name,
@@ -68,8 +70,8 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageMod
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
-        share=step.h / (maturity - step.t),
-        iterations=context.hyperparameters.dbdp_iterations * (1 - step.t / maturity) ** -0.35,
+        tolerance=tolerance(step.h / (maturity - step.t), left, y.dim, new, facelift=False),
+        iterations=context.hyperparameters.dbdp_iterations * max(left, 0.1) ** -0.35,
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
     ).start(guess)

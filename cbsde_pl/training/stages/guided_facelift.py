@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cbsde_pl.networks.base import Network
 from cbsde_pl.sampling.distribution import KINDS
+from cbsde_pl.scheme.effort import tolerance
 from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.gain_rate import bound_gain
 from cbsde_pl.search.network_search import NetworkSearch
@@ -21,6 +22,8 @@ from cbsde_pl.training.stages.regression import Regression, Targets
 _SCREEN_POINTS = 256
 #: A root-mean-square lift under these shares of the values' scale and of φ's own error waits until it has grown.
 _SMALLEST_LIFT, _SMALLEST_TO_ERROR = 2e-4, 0.3
+#: So many targets at most are searched again, if the network lies above them by this share of the values' scale.
+_SUSPECTS, _SUSPECT_GAP = 128, 0.05
 
 
 def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) -> StageModule | StageResult:
@@ -29,7 +32,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     everywhere, x = context.points(name, lift.t)
     stream, effort = context.stream(name, "search", own=True), settings.search.effort
     figures: dict[str, float] = {}
-    search: NetworkSearch | FunctionSearch | None = lift.exact and lift.exact.search(stream, effort)
+    search: NetworkSearch | FunctionSearch | None = lift.exact.search(stream, effort) if lift.exact else None
 
     def inside(x: Tensor) -> Tensor:
         # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
@@ -52,7 +55,15 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
 
     def targets(x: Tensor) -> Targets:
         values = lifted(x)
-        return Targets(x, lambda _: values)
+
+        def revise(network: Network) -> None:
+            # The network generalises over a rare miss of the search, and so points it out.
+            above, rows = (network.value(x) - values).topk(min(_SUSPECTS, len(x)))
+            rows = rows[above > _SUSPECT_GAP * network.size]
+            if isinstance(search, FunctionSearch) and len(rows):
+                values[rows] = torch.maximum(values[rows], search.again(x[rows]).value())
+
+        return Targets(x, lambda _: values, revise)
 
     def conclude(x: Tensor, target: Tensor, errors: dict[str, float]) -> StageResult:
         if lift.t:
@@ -67,6 +78,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     if new:
         deviation = ranks.mean(network.coordinates.weights(x) * (target - ranks.mean(target)).square()) ** 0.5
         network.size.fill_(max(deviation, context.size))
+    left = 1 - lift.t / inner.model.maturity if inner else 0.0
     share = (inner.times[-1] - lift.t) / (inner.model.maturity - lift.t) if inner else 1.0
     return Regression(
         context,
@@ -76,7 +88,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", lift.t, 2 ** (k - 1))[1]),
         fresh=(fresh, fresh),
-        share=share,
+        tolerance=tolerance(share, left, network.dim, new, facelift=True),
         iterations=context.hyperparameters.facelift_iterations,
         module=lambda plan: FaceliftModule(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon),
         conclude=conclude,

@@ -13,12 +13,10 @@ from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.least_squares import LeastSquares
 from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.sampling.distribution import KINDS
-from cbsde_pl.scheme.effort import FAR_OFF, PROGRESS, ROUNDS, Effort, tolerance
+from cbsde_pl.scheme.effort import FAR_OFF, PROGRESS, ROUNDS, Effort, noise_share
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import FitPlan, StageModule, StageResult
 
-#: No fit is asked to come closer than this share of its targets' noise.
-_NOISE_SHARE = 0.5
 #: A new network keeps its splines if they alone come within this many tolerances.
 _NEW_SLACK = 8.0
 #: Noisy points double until each first set of them serves at most so many steps, and up to this many sets.
@@ -31,6 +29,8 @@ class Targets:
 
     x: Tensor
     values: Callable[[Network], Tensor]
+    #: Takes a second look at the targets that a trained network disagrees with.
+    revise: Callable[[Network], None] = lambda network: None
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class _Fit:
 
 @dataclass
 class Regression:
-    """One stage's fit. ``share`` is the part of the time left that the stage stands for.
+    """One stage's fit. ``tolerance`` is a share of the value's change over one standard deviation of X_T.
 
     ``more(k)`` gives the k-th further set of points, which doubles the data. ``fresh`` holds two independent draws of
     the targets at the same points, whose product of residuals is free of their noise, or one draw twice if they have
@@ -63,7 +63,7 @@ class Regression:
     data: list[Targets]
     more: Callable[[int], Targets]
     fresh: tuple[Targets, Targets]
-    share: float
+    tolerance: float
     iterations: float
     module: Callable[[FitPlan], StageModule]
     conclude: Callable[[Tensor, Tensor, dict[str, float]], StageResult]
@@ -92,7 +92,7 @@ class Regression:
     def _round(self, index: int, before: _Fit) -> StageModule:
         context, network = self.context, self.network
         untrained = self.new and (index > 0 or before.excess > _NEW_SLACK)
-        steps = self._effort.steps(self._first.excess, index, untrained)
+        steps = self._effort.steps(self._first.excess, index, self.new, untrained)
         rate = self._effort.rate(self._first.error / float(network.size), steps)
         # Noisy targets are cheap, and must not be learnt by heart. Searched ones are dear.
         wanted = math.log2(steps / _STEPS_FOR_POINTS) + 1 if self._noisy else 2 * untrained
@@ -110,7 +110,9 @@ class Regression:
         network, fit = self.network.requires_grad_(False), before
         # Where least squares has sufficed, the few gradient steps only try whether it can be bettered.
         if before.excess > 1 or self._measure()[0] < before.error / 2 or isinstance(network, Perceptron):
-            target = self._joined()[1] if self._noisy else target
+            for part in (*self.data, self.fresh[0]):
+                part.revise(network)
+            target = self._joined()[1]
             fit = self._refit(x, target, 1.0 if network.uses_splines else FAR_OFF)
         progress, harmed = fit.error < PROGRESS * before.error, fit.error > before.error / PROGRESS
         if before.excess > 1:
@@ -175,6 +177,6 @@ class Regression:
         uncertainty = math.sqrt(mean((first - second).pow(4)) / 8 / (len(x) * self.context.ranks.size))
         slope = math.sqrt(mean(weight * (gradient * network.coordinates.stretch(x)).square().sum(1)))
         # A claim that is flat here has only its scale to be measured by.
-        allowed = tolerance(self.share, network.dim, self.new, not self._noisy) * max(slope, 0.01 * float(network.size))
+        allowed = self.tolerance * max(slope, 0.01 * float(network.size))
         noise = math.sqrt(mean((first - second).square()) / 2)
-        return math.sqrt(max(mean(first * second) - uncertainty, 0.0)), max(allowed, _NOISE_SHARE * noise)
+        return math.sqrt(max(mean(first * second) - uncertainty, 0.0)), max(allowed, noise_share(network.dim) * noise)
