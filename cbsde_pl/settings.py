@@ -24,7 +24,7 @@ class TimeSettings:
 
 @dataclass
 class SamplingSettings:
-    points: int | None = setting(None, "Training points of a stage.", min=16, max=2**24)
+    points: int | None = setting(None, "Training points that a stage starts with.", min=16, max=2**24)
     branches: int | None = setting(None, "Antithetic pairs of moves from each point in a DBDP step.", min=1, max=4096)
     spread: float = setting(1.0, "Widens the trained region, in standard deviations of X_T.", above=0, max=20)
 
@@ -32,7 +32,7 @@ class SamplingSettings:
 @dataclass
 class NetworkSettings:
     kind: str = setting("ramps", "`ramps`, or the paper's plain `mlp`.", choices=("ramps", "mlp"))
-    width: int | None = setting(None, "Units in each of the two hidden layers.", min=1, max=4096)
+    width: int | None = setting(None, "Units in each hidden layer.", min=1, max=4096)
     ramps: int | None = setting(None, "Ramps along each axis of a `ramps` network.", min=2, max=1024)
 
 
@@ -40,7 +40,7 @@ class NetworkSettings:
 class FaceliftSettings:
     method: str = setting("guided", "`guided` by a search, or the paper's `penalty`.", choices=("guided", "penalty"))
     inner: bool = setting(True, "Facelift at every date. If false, at T only.")
-    iterations: int | None = setting(None, "Optimiser steps of a facelift, or of one round.", min=1, max=10**8)
+    iterations: int | None = setting(None, "Unit of a facelift's optimiser steps.", min=1, max=10**8)
     epsilon: float | None = setting(None, "ε: both penalties have weight 1/ε.", above=0)
     rounds: int = setting(2, "`penalty`: most rounds after the first, the paper's K.", min=0, max=100)
     activation: str = setting("silu", "Activation of an `mlp` facelift network.", choices=ACTIVATIONS)
@@ -60,7 +60,7 @@ class DBDPSettings:
         "Second-order `trapezoid`, or the paper's `euler` with a z network.",
         choices=("trapezoid", "euler"),
     )
-    iterations: int | None = setting(None, "Optimiser steps of a DBDP step.", min=1, max=10**8)
+    iterations: int | None = setting(None, "Unit of a DBDP step's optimiser steps.", min=1, max=10**8)
     activation: str = setting("silu", "Activation of `mlp` y and z networks.", choices=ACTIVATIONS)
 
 
@@ -79,7 +79,7 @@ class OptimSettings:
 
 @dataclass
 class CheckSettings:
-    enabled: bool = setting(True, "End the solve with the forward-simulation check.")
+    enabled: bool = setting(True, "End the solve with the checks of price and delta.")
     paths: int | None = setting(None, "Paths of the check.", min=16, max=2**26)
     tolerance: float = setting(0.005, "Relative gap, beyond noise, at which the check warns.", above=0)
 

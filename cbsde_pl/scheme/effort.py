@@ -5,7 +5,7 @@ from dataclasses import dataclass
 #: The error allowed to a stage, as a share of the value's change over one standard deviation of X_T.
 _TOLERANCE = 0.001
 #: The first network fits the kinks, whose errors the first step back smooths away. An inner facelift's are not.
-_FIRST_TOLERANCE, _LIFT_TOLERANCE = 3.5, 0.8
+_FIRST_TOLERANCE, _LIFT_TOLERANCE = 3.0, 0.8
 #: The first round's steps are ``iterations`` times the error in tolerances, between these factors.
 _LEAST_STEPS, _MOST_STEPS = 0.05, 4.0
 #: A new network gets at least this factor, and this many times as much if its splines are not enough.
@@ -15,7 +15,7 @@ _RATE_TO_ERROR = 1.8
 #: A shorter fit could not recover from the peak rate, and gets a lower one in proportion.
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
-_AIM, _STEP_SCALES = 0.8, (0.25, 2.0)
+_AIM, _STEP_SCALES = 0.8, (0.6, 2.0)
 
 #: A further round, with twice the steps, follows one that left this many tolerances.
 ROUNDS, FAR_OFF = 3, 1.3
@@ -35,7 +35,7 @@ def tolerance(share: float, left: float, dim: int, first: bool, facelift: bool) 
     smoothed away. Many assets get up to three times as much, for the time's sake.
     """
     time = min(1.0, (10 * share) ** 0.25, 1.2 * (10 * share) ** 0.5)
-    time *= max(1.0, 0.1 / left) ** 0.4 if left else 1.0
+    time *= max(1.0, 0.1 / left) ** 0.25 if left else 1.0
     kind = _FIRST_TOLERANCE if first else _LIFT_TOLERANCE if facelift else 1.0
     return _TOLERANCE * time * kind * min(max(dim / 4.5, 1), 3)
 
