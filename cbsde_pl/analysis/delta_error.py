@@ -19,10 +19,13 @@ from cbsde_pl.search.network_search import NetworkSearch
 
 #: The shares of T at which the error is estimated, and the error at which a run warns.
 _SHARES, _WARNING = (0.0, 0.25, 0.5, 0.9), 0.05
+#: The error must pass that by this many standard errors, so that a point or two on a kink raise no warning.
+_CONFIDENCE = 1.5
 #: The inner paths cover this share of the time left. Errors made later have been smoothed away by then.
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
 _POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
+_EARLY_FACTOR = 4
 #: The driver is integrated over about so many steps at most.
 _MOST_STEPS = 20
 #: In standard deviations over the time left.
@@ -45,12 +48,14 @@ class NestedSimulation:
     def errors(self, stream: Stream) -> tuple[list[dict[str, float]], str | None]:
         """The relative root-mean-square error at each time, the least that could be told from 0, and any warning."""
         times = [share * self.model.maturity for share in _SHARES]
-        squares, noise, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
+        squares, noise, spread, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
         network = self.surface.after[0]
         sizes = sizes.clamp_min((1e-4 * network.size / network.coordinates.unit).square().mean())
         errors = (squares.clamp_min(0) / sizes).sqrt().tolist()
         # A delta that happens to be near 0 at one time is judged by its size at the others.
-        certain = ((squares - 2 * noise).clamp_min(0) / sizes.clamp_min(sizes.max() / 25)).sqrt().nan_to_num(1.0)
+        certain = (
+            ((squares - _CONFIDENCE * spread).clamp_min(0) / sizes.clamp_min(sizes.max() / 25)).sqrt().nan_to_num(1.0)
+        )
         worst, warning = int(certain.argmax()), None
         if certain[worst] > _WARNING:
             warning = (
@@ -61,7 +66,7 @@ class NestedSimulation:
         return [{"t": t, "error": e, "noise": n} for t, e, n in zip(times, errors, floors, strict=True)], warning
 
     def _at(self, t: float, stream: Stream) -> Tensor:
-        """The mean squared error of one holding, the standard error of that, and the holding's mean square."""
+        """A holding's mean squared error, its standard error (from the inner paths, and in all), and its square."""
         model, surface, dim = self.model, self.surface, self.model.dim
         count = dim * -(-_POINTS // (dim * self.ranks))
         db = torch.special.ndtri(stream.sobol(count, dim)) * math.sqrt(t)
@@ -88,9 +93,11 @@ class NestedSimulation:
         if not t:  # all points are x0, so those that share an axis are averaged first
             first, second = (self.total(gap.view(-1, dim).mean(0)) / self.ranks for gap in gaps)
         products = first * second
-        moments = torch.stack([products.mean(), (first - second).pow(4).mean() / 8, delta.square().mean()])
-        mean, variance, size = self.total(moments) / self.ranks
-        return torch.stack([mean, (variance / len(products)).sqrt(), size])
+        terms = (products, (first - second).pow(4) / 8, products.square(), delta.square())
+        mean, inner, square, size = self.total(torch.stack([term.mean() for term in terms])) / self.ranks
+        # At t = 0 every axis is taken, so the points add no noise of their own.
+        variances = torch.stack([inner, torch.maximum(inner, square - mean**2) if t else inner])
+        return torch.stack([mean, *(variances / (count * self.ranks if t else dim)).sqrt(), size])
 
     def _tradable(self, gradient: Tensor, move: Tensor) -> Tensor:
         """The holdings (n, d) that go with a gradient. After a move they are the point of C that prices that move."""
@@ -115,7 +122,9 @@ class NestedSimulation:
                 [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
             )
 
-        value = mean(surface.after[last].value, times[last], most if model.dim > 1 else 32)
+        # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
+        more = _EARLY_FACTOR if t < model.maturity / 2 and most == _PAIRS and surface.after[last].uses_hidden else 1
+        value = mean(surface.after[last].value, times[last], most * more if model.dim > 1 else 32)
         edges = [t, *(times[index] for index in range(first + 1, last, -(-(last - first) // _MOST_STEPS))), times[last]]
         few = max(12 if model.dim == 1 else 1, most // 2 // (len(edges) - 1))
         for start, end in itertools.pairwise(edges):

@@ -106,7 +106,7 @@ def training(run: Run, directory: Path | None) -> Figure:
     figure, (losses, errors) = panels(2, width=5.5)
     if directory is not None:
         events = EventAccumulator(str(directory), size_guidance={"scalars": 0, "images": 1}).Reload()
-        for kind, label, colour in (("facelift", "facelift (L1)", ORANGE), ("dbdp", "DBDP (squared)", BLUE)):
+        for kind, label, colour in (("facelift", "facelift (Huber or L1)", ORANGE), ("dbdp", "DBDP (squared)", BLUE)):
             if f"{kind}/loss" in events.Tags()["scalars"]:
                 points = [(event.step, max(event.value, 1e-16)) for event in events.Scalars(f"{kind}/loss")]
                 losses.semilogy(*zip(*points, strict=True), ".", markersize=3, color=colour, label=label)

@@ -37,4 +37,6 @@ class Stream:
     def sobol(self, count: int, dim: int) -> Tensor:
         """Scrambled Sobol points strictly inside the unit cube: (count, dim)."""
         engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=int(self.integers(2**31, 1)))
-        return engine.draw(count, dtype=torch.float64).clamp(2.0**-31, 1 - 2.0**-31).to(self.device)
+        points = engine.draw(count, dtype=torch.float64)
+        points[:1] = points[:1].float()  # torch rounds this one to its default dtype, which must not matter
+        return points.clamp(2.0**-31, 1 - 2.0**-31).to(self.device)

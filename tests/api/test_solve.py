@@ -124,7 +124,7 @@ def test_other_scales_and_dynamics_against_finite_differences(name):
 @pytest.mark.parametrize(
     ("running", "limit", "rate", "sigma", "maturity"),
     [("5*(x > 2)", 1, 0.05, 0.1, 1), ("x > 1.7", 0.5, 0.05, 0.2, 1), ("0.5*(x > 1.5)", 0.5, 0.1, 0.05, 4)],
-    ids=["seven deviations away", "at the edge of the distribution", "where only the drift leads"],
+    ids=["seven deviations away", "at the edge of the training points", "where only the drift leads"],
 )
 @pytest.mark.slow
 def test_a_distant_coupon_is_found(running, limit, rate, sigma, maturity):
