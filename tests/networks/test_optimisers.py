@@ -8,6 +8,7 @@ from cbsde_pl.networks.ramps import RampNetwork
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.search.exact import main_directions
 
 
 def test_soap_beats_adam_on_an_ill_conditioned_regression():
@@ -31,8 +32,7 @@ def test_least_squares_is_stable_for_a_wide_network_on_repeated_points():
     distribution = TrainingDistribution(shipped("ladder_50d")._model, 1.0, stream)
     x = distribution.sample(0.0, 4096, stream)
     network = RampNetwork(distribution.coordinates(0.0), 48, 20)
-    network.initialise(stream, x, stream.normal(2, 50) / 7)
+    network.initialise(stream, x, main_directions(lambda u: u.mean(1).sin(), x, network.coordinates.unit))
     target = x.mean(1).sin()
-    for _ in range(2):  # as for any new network
-        LeastSquares(network, x, lambda sums: sums).fit(target, turn=True)
+    LeastSquares(network, x, lambda sums: sums).fit(target, turn=True)
     assert (network.value(x) - target).std() < 0.05 * target.std()

@@ -30,12 +30,9 @@ def test_the_branch_rule_is_exact_for_a_cubic():
 
 @pytest.mark.parametrize(("dim", "pairs", "noise"), [(1, 12, 1e-4), (3, 9, 0.1), (3, 128, 0.02)])
 def test_every_branch_rule_is_unbiased(dim, pairs, noise):
-    model, x = (
-        claim("x[0]", dynamics=Diffusion(0, 1), driver=None, x0=[0] * dim)._model,
-        torch.zeros(4000, dim).double(),
-    )
-    errors = Branches(model, x, pairs, Stream(5), centred=True).mean(lambda u: u[:, 0].cos(), 0.0, 1.0, 1) - math.exp(
-        -0.5
-    )
+    model, x = claim("x[0]", dynamics=Diffusion(0, 1), driver=None, x0=[0] * dim)._model, torch.zeros(64, dim).double()
+    # The points of one call share their frames, so only whole calls are independent.
+    rules = [Branches(model, x, pairs, Stream(call), centred=True) for call in range(100)]
+    errors = torch.stack([rule.mean(lambda u: u[:, 0].cos(), 0.0, 1.0, 1) for rule in rules]) - math.exp(-0.5)
     assert errors.std() < noise
-    assert errors.mean().abs() < 4 * errors.std() / len(x) ** 0.5 + 1e-6
+    assert errors.mean().abs() < 4 * errors.mean(1).std() / len(rules) ** 0.5 + 1e-6
