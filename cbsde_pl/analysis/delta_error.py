@@ -126,7 +126,8 @@ class NestedSimulation:
         more = _EARLY_FACTOR if t < model.maturity / 2 and most == _PAIRS and surface.after[last].uses_hidden else 1
         value = mean(surface.after[last].value, times[last], most * more if model.dim > 1 else 32)
         edges = [t, *(times[index] for index in range(first + 1, last, -(-(last - first) // _MOST_STEPS))), times[last]]
-        few = max(12 if model.dim == 1 else 1, most // 2 // (len(edges) - 1))
+        rough = model.driver.has_running_part or any(map(surface.lifted, range(first + 1, last)))
+        few = max(12 if model.dim == 1 else 1, most * (more if rough else 1) // 2 // (len(edges) - 1))
         for start, end in itertools.pairwise(edges):
             driver = functools.partial(self._driver, surface.index_at((start + end) / 2), (start + end) / 2)
             value += (end - start) * mean(driver, (start + end) / 2, few, not model.driver.has_running_part)
