@@ -21,10 +21,14 @@ if TYPE_CHECKING:
     from cbsde_pl.api.solving import solve
     from cbsde_pl.problem.constraints.balls import Ball, L1Ball
     from cbsde_pl.problem.constraints.box import Box
+    from cbsde_pl.problem.constraints.exposure import Cash, Leverage
+    from cbsde_pl.problem.constraints.net import Net
+    from cbsde_pl.problem.curve import Curve
     from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
     from cbsde_pl.problem.drivers.penalised import Penalised
     from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
     from cbsde_pl.problem.dynamics.diffusion import Diffusion
+    from cbsde_pl.problem.dynamics.heston import Heston
     from cbsde_pl.problem.problem import Problem
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -36,14 +40,19 @@ __all__ = [
     "Ball",
     "BlackScholes",
     "Box",
+    "Cash",
     "CbsdeError",
+    "Curve",
     "DBDPStepModule",
     "DifferentialRates",
     "Diffusion",
     "ExtrapolationWarning",
     "FaceliftModule",
+    "Heston",
     "InputError",
     "L1Ball",
+    "Leverage",
+    "Net",
     "NoFinitePriceError",
     "Penalised",
     "Problem",
@@ -69,6 +78,10 @@ _HOMES = {
     "problem.drivers.penalised": ("Penalised",),
     "problem.dynamics.black_scholes": ("BlackScholes",),
     "problem.dynamics.diffusion": ("Diffusion",),
+    "problem.constraints.exposure": ("Cash", "Leverage"),
+    "problem.constraints.net": ("Net",),
+    "problem.curve": ("Curve",),
+    "problem.dynamics.heston": ("Heston",),
     "problem.problem": ("Problem",),
     "training.modules.dbdp": ("DBDPStepModule",),
     "training.modules.facelift": ("FaceliftModule",),

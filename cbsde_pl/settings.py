@@ -13,12 +13,15 @@ def setting(default: Any, text: str, **rules: Any) -> Any:
     return field(default=default, metadata={"help": text, **rules})
 
 
+CONTINUOUS = "continuous"
 ACTIVATIONS = ("silu", "relu", "tanh", "elu")
 
 
 @dataclass
 class TimeSettings:
-    dates: Any = setting(20, "Number of equal intervals between constraint dates, or a list of the dates.")
+    dates: Any = setting(
+        20, "Number of equal intervals between constraint dates, a list of the dates, or `continuous`."
+    )
     substeps: int | None = setting(None, "DBDP steps between two dates.", min=1, max=MAX_STEPS)
 
 
@@ -79,9 +82,9 @@ class OptimSettings:
 
 @dataclass
 class CheckSettings:
-    enabled: bool = setting(True, "End the solve with the checks of price and delta.")
+    enabled: bool = setting(True, "End the solve with the error bar and the check of delta.")
     paths: int | None = setting(None, "Paths of the check.", min=16, max=2**26)
-    tolerance: float = setting(0.005, "Relative gap, beyond noise, at which the check warns.", above=0)
+    tolerance: float = setting(0.005, "Error bar, as a share of the price, above which a run warns.", above=0)
 
 
 @dataclass
@@ -101,6 +104,9 @@ class TrainerSettings:
 class Settings:
     preset: str = setting("default", "`paper` takes the paper's method and budgets.", choices=("default", "paper"))
     seed: int = setting(0, "Seed of every random draw.", min=0, max=2**63 - 1)
+    tolerance: float | None = setting(
+        None, "Relative error to refine the solution to, within a cap on the work.", above=0
+    )
     time: TimeSettings = field(default_factory=TimeSettings)
     sampling: SamplingSettings = field(default_factory=SamplingSettings)
     network: NetworkSettings = field(default_factory=NetworkSettings)

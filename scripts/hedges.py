@@ -36,8 +36,13 @@ class Claim:
     facelift: Callable[[Tensor], Tensor]
     maturity: float = 1.0
     running: str | None = None
+    #: A shipped config that states the problem instead.
+    config: str | None = None
+    rate: float = RATE
 
     def problem(self) -> Problem:
+        if self.config:
+            return Problem.from_config(self.config)
         market, driver = BlackScholes(0.07, self.sigma, self.correlation), DifferentialRates(RATE, running=self.running)
         return Problem(
             market, driver, self.payoff, Box(-self.limit, self.limit), [SPOT] * len(self.sigma), self.maturity
@@ -48,7 +53,11 @@ class Claim:
         sigma, dim = torch.tensor(self.sigma, dtype=torch.float64), len(self.sigma)
         values, vectors = torch.linalg.eigh(torch.full((dim, dim), self.correlation).double().fill_diagonal_(1))
         shocks = normals(count, dim, seed) @ (vectors * values.sqrt()).flip(1).T
-        return ((RATE - sigma**2 / 2) * h + sigma * shocks * math.sqrt(h)).exp()
+        return ((self.rate - sigma**2 / 2) * h + sigma * shocks * math.sqrt(h)).exp()
+
+    def points(self, t: float, count: int) -> Tensor:
+        """From the law of X_t."""
+        return SPOT * self.growth(t, count, seed=0)
 
     def exact(self, t: float, x: Tensor, seed: int) -> Tensor:
         """The value and then delta, with noise that depends on ``seed``: (n, d) -> (n, 1 + d)."""
@@ -58,7 +67,7 @@ class Claim:
             block = block.clone().requires_grad_()
             value = self.facelift((block[:, None] * growth).flatten(0, 1)).view(len(block), -1).mean(1)
             rows.append(torch.cat([value.detach()[:, None], torch.autograd.grad(value.sum(), block)[0]], dim=1))
-        return torch.cat(rows) * math.exp(-RATE * left)
+        return torch.cat(rows) * math.exp(-self.rate * left)
 
 
 class GridClaim(Claim):
@@ -87,6 +96,36 @@ class GridClaim(Claim):
         return torch.from_numpy(RegularGridInterpolator((spots, spots), fields)(x.numpy()))
 
 
+class HestonDigital(Claim):
+    """The shipped one, whose facelift is ten spreads between calls at 90 and 100. By Lewis's formula."""
+
+    KAPPA, THETA, XI, RHO, START = 1.5768, 0.0398, 0.5751, -0.5711, 0.0175
+
+    def points(self, t: float, count: int) -> Tensor:
+        rng, h = np.random.default_rng(0), t / 200
+        v, logs = np.full(count, self.START), np.zeros(count)
+        scale = self.XI**2 * -math.expm1(-self.KAPPA * h) / 4 / self.KAPPA
+        for _ in range(200 if t else 0):
+            centre = v * math.exp(-self.KAPPA * h) / scale
+            later = scale * rng.noncentral_chisquare(4 * self.KAPPA * self.THETA / self.XI**2, centre)
+            area = (v + later) * h / 2
+            logs += self.RHO / self.XI * (later - v - self.KAPPA * (self.THETA * h - area)) - area / 2
+            logs, v = logs + np.sqrt((1 - self.RHO**2) * area) * rng.normal(size=count), later
+        return torch.from_numpy(np.stack([SPOT * np.exp(logs), v], axis=1))
+
+    def exact(self, t: float, x: Tensor, seed: int) -> Tensor:
+        """The value and the shares: (n, 2)."""
+        nodes, left = (np.arange(3000) + 0.5) / 300, self.maturity - t
+        u, (spot, v) = np.sinh(nodes) / 4, x.numpy().T[..., None]
+        b = self.KAPPA - self.RHO * self.XI * (1j * u + 0.5)
+        d = np.sqrt(b**2 + self.XI**2 * (u**2 + 0.25))
+        g, fade = (b - d) / (b + d), np.exp(-d * left)
+        level = self.KAPPA * self.THETA * ((b - d) * left - 2 * np.log((1 - g * fade) / (1 - g)))
+        terms = np.exp((level + v * (b - d) * (1 - fade) / (1 - g * fade)) / self.XI**2 + (1j * u + 0.5) * np.log(spot))
+        terms *= 10 * (100 ** (0.5 - 1j * u) - 90 ** (0.5 - 1j * u)) / (u**2 + 0.25) * np.cosh(nodes) / 1200 / np.pi
+        return torch.from_numpy(np.stack([terms.sum(1).real, (terms * (1j * u + 0.5) / spot).sum(1).real], axis=1))
+
+
 def _digital(
     payoff: str, limit: float, sigma: tuple[float, ...], rho: float, distance: Callable[[Tensor], Tensor]
 ) -> Claim:
@@ -107,6 +146,20 @@ _TEN = tuple(0.2 + 0.01 * k for k in range(10))
 _COUPON = "5 * clip(min(x) - 80, 0, 20)"
 CLAIMS = {
     "digital": Claim("100 * (x > 100)", 5, (0.2,), 0, lambda x: (5 * (x[:, 0] - 80)).clamp(0, 100), 0.5),
+    "cash_digital": Claim(
+        "", 0, (0.2,), 0, lambda x: (100 + 500 * (x[:, 0] / 100).log()).clamp(0, 100), 0.5, config="cash_digital"
+    ),
+    "leveraged_call": Claim(
+        "",
+        0,
+        (0.3,),
+        0,
+        lambda x: torch.where(x > 125, x - 100, 25 * (x / 125) ** 5)[:, 0],
+        0.5,
+        config="leveraged_call",
+        rate=0.05,
+    ),
+    "heston_digital": HestonDigital("", 0, (), 0, relu, config="heston_digital"),
     "worst_of_3d": _digital("min(x) > 70", 10, (0.3, 0.25, 0.2), 0.6, lambda x: relu(70 - x).sum(1)),
     "spread_2d": _digital("x[0] - x[1] > 5", 8, (0.3, 0.2), 0.5, lambda x: relu(5 - x[:, 0] + x[:, 1])),
     "coupon_2d": GridClaim(_COUPON, 2, (0.3, 0.25), 0.5, lambda x: 5 * (x.amin(1) - 80).clamp(0, 20), running=_COUPON),
@@ -135,9 +188,9 @@ def truth(name: str, share: float) -> tuple[Tensor, Tensor, Tensor]:
     """Points from the law of X_t, and two independent estimates of ``exact`` there."""
     claim = CLAIMS[name]
     t = share * claim.maturity
-    x = SPOT * claim.growth(t, 1 if not share else 256 if share < 0.8 else 2048, seed=0)
+    x = claim.points(t, 1 if not share else 256 if share < 0.8 else 2048)
     first = claim.exact(t, x, 1)
-    return x, first, first if isinstance(claim, GridClaim) else claim.exact(t, x, 2)
+    return x, first, first if type(claim) is not Claim else claim.exact(t, x, 2)
 
 
 def hedge_errors(name: str, solution: Solution) -> tuple[list[float], list[float]]:
@@ -145,7 +198,7 @@ def hedge_errors(name: str, solution: Solution) -> tuple[list[float], list[float
     deltas, values = [], []
     for share in SHARES:
         t, (x, first, second) = share * CLAIMS[name].maturity, truth(name, share)
-        found = torch.cat([solution.value(t, x)[:, None], solution.delta(t, x)], dim=1)
+        found = torch.cat([solution.value(t, x)[:, None], solution.delta(t, x)], dim=1)[:, : first.shape[1]]
         squares = (found - first) * (found - second)  # free of the estimates' noise
         deltas.append(float((squares[:, 1:].sum().clamp_min(0) / (first * second)[:, 1:].sum()).sqrt()))
         values.append(float(squares[:, 0].mean().clamp_min(0).sqrt()))

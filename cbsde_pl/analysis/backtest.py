@@ -43,6 +43,8 @@ class Trades:
     scenarios: Scenarios
     holdings: Tensor
     wealth: Tensor
+    #: What the hedge takes the claim to be worth: (n, times).
+    values: Tensor
     surplus: Tensor
 
 
@@ -63,21 +65,26 @@ def trade(model: Model, hedge: Hedge, scenarios: Scenarios) -> Trades:
     """Start from the hedge's value, and rebalance at every time. Only the running payoff is taken out."""
     prices, driver = scenarios.prices, model.driver
     holdings, wealth = torch.zeros_like(prices), torch.zeros_like(prices[..., 0])
+    values = torch.zeros_like(wealth)
     for k, (t, end) in enumerate(itertools.pairwise(scenarios.times)):
         x, later, h = prices[:, k], prices[:, k + 1], end - t
         value, shares = hedge(t, x)
+        values[:, k] = value
         if k == 0:
             wealth[:, 0] = value
+        shares = shares * model.dynamics.is_traded
         holdings[:, k], now = shares, wealth[:, k]
         if isinstance(driver, DifferentialRates):
-            cash = now - (shares * x).sum(1)
-            cash = torch.where(cash > 0, cash * math.exp(driver.lend * h), cash * math.exp(driver.borrow * h))
+            positions, (lend, borrow) = driver.positions(x, shares), driver.rates(t, h)
+            cash = now - positions.sum(1)
+            cash = torch.where(cash > 0, cash * math.exp(lend * h), cash * math.exp(borrow * h))
             coupons = driver.running_part(t, x, now, shares) + driver.running_part(end, later, now, shares)
-            wealth[:, k + 1] = cash + (shares * later).sum(1) - coupons * h / 2
+            stock = driver.positions(later, shares) * (model.dynamics.yields.mean(t, h) * h).exp()
+            wealth[:, k + 1] = cash + stock.sum(1) - (coupons / 2 + driver.short_cost(t, positions, h)) * h
         else:
-            gain = (shares * (later - x - model.dynamics.drift_at(t, x) * h)).sum(1)
+            gain = (shares * (later - x - model.dynamics.drift_at(t, x, h) * h)).sum(1)
             wealth[:, k + 1] = now + gain - driver(t, x, now, model.dynamics.to_z(t, x, shares)) * h
-    return Trades(scenarios, holdings, wealth, wealth[:, -1] - model.payoff(prices[:, -1]))
+    return Trades(scenarios, holdings, wealth, values, wealth[:, -1] - model.payoff(prices[:, -1]))
 
 
 def clipped_hedge(run: Run) -> Hedge | None:
@@ -89,25 +96,27 @@ def clipped_hedge(run: Run) -> Hedge | None:
 
     def hedge(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         t, points = min(t, free.dates[-2]), x.numpy()
-        return torch.from_numpy(free.value(t, points[:, 0])), constraint.project(
-            torch.from_numpy(free.delta(t, points))
-        )
+        value = torch.from_numpy(free.value(t, points[:, 0]))
+        return value, constraint.hedge(x, value, torch.from_numpy(free.delta(t, points)))
 
     return hedge
 
 
-def at_limit(constraint: Constraint | None, gradient: Tensor, typical: Tensor | float) -> Tensor:
-    """Whether holdings (..., d) are on the constraint's boundary, within a margin: (...,)."""
+def at_limit(constraint: Constraint | None, x: Tensor, value: Tensor, holdings: Tensor) -> Tensor:
+    """Whether holdings (..., d) at states x, with that value, are on the constraint's boundary within a margin."""
     if constraint is None:
-        return torch.zeros_like(gradient[..., 0], dtype=torch.bool)
+        return torch.zeros_like(value, dtype=torch.bool)
+    exposure = holdings * constraint.per_share(x, value)
+    typical = exposure.abs().flatten(0, -2).mean(0)
     # Scaling cannot find a limit of 0, so each sign is nudged too.
-    trials = [gradient * (1 + _MARGIN), gradient + 1e-3 * typical, gradient - 1e-3 * typical]
-    return torch.stack([((constraint.project(p) - p).abs() > 1e-9 * typical).any(-1) for p in trials]).any(0)
+    trials = [exposure * (1 + _MARGIN), exposure + 1e-3 * typical, exposure - 1e-3 * typical]
+    return torch.stack([((constraint.project(p) - p).abs() > 1e-7 * typical).any(-1) for p in trials]).any(0)
 
 
 def summarise(model: Model, results: list[Trades]) -> dict[str, Any]:
     surplus = torch.cat([trades.surplus for trades in results])
-    held = torch.cat([trades.holdings[:, :-1].flatten(0, 1) for trades in results])
+    parts = [(trades.scenarios.prices, trades.values, trades.holdings) for trades in results]
+    states = [torch.cat([part[:, :-1].flatten(0, 1) for part in column]) for column in zip(*parts, strict=True)]
     shortfall, levels = (-surplus).clamp_min(0), (1, 5, 25, 50, 75, 95, 99)
     return {
         "capital": float(torch.cat([trades.wealth[:, 0] for trades in results]).mean()),
@@ -119,7 +128,7 @@ def summarise(model: Model, results: list[Trades]) -> dict[str, Any]:
         "shortfall_probability": float((surplus < 0).double().mean()),
         "shortfall_mean": float(shortfall.mean()),
         "shortfall_worst": float(shortfall.max()),
-        "limit_binds": float(at_limit(model.constraint, held, held.abs().mean(0)).double().mean()),
+        "limit_binds": float(at_limit(model.constraint, *states).double().mean()),
     }
 
 

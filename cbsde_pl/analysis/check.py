@@ -1,181 +1,99 @@
-"""The error check: a second estimate of the price, by forward simulation of the learned strategy's dual."""
+"""The error bar of a price, from the forward estimate, the audit of the search and the finer time steps."""
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from cbsde_pl.analysis.convexity import is_convex
+from cbsde_pl.analysis.estimator import STANDARD_ERRORS, Estimate, Estimator
+from cbsde_pl.analysis.forward import ForwardSimulation
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.errors import NotFiniteError
-from cbsde_pl.networks.surface import Surface, evaluate
-from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import GAUSS_NODES, advance
-from cbsde_pl.scheme.linearisation import linearise
-from cbsde_pl.search.exact import ExactFacelift
-from cbsde_pl.search.network_search import NetworkSearch
+from cbsde_pl.scheme.hyperparameters import choose_hyperparameters
+from cbsde_pl.settings import Settings
 
-#: The simulation takes at least this many steps from 0 to T, and at least two for each step of the grid.
-_FINE_STEPS = 60
-_BLOCK = 4096
-
-
-@dataclass
-class _Paths:
-    """The state (n, d), the discount factor (n,), and the discounted cash collected so far (n,)."""
-
-    x: Tensor
-    discount: Tensor
-    cash: Tensor
+#: The forward estimate's own error is of second order. It is taken as this share of the first-order one.
+_SECOND_ORDER = 0.5
+#: What rounding and the finite reach of the branches may add, as a share of the price.
+_ROUNDING = 1e-5
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """At each date X moves to where the search leads and pays δ_C. Between dates the driver is linearised at the
-    learned (y, z), which gives a discount rate and a drift. Any such strategy is worth at most the true price if the
-    driver is convex, so poor networks lower the estimate and cannot raise it.
-    """
-
-    model: Model
-    surface: Surface
-    terminal: ExactFacelift | None
-    effort: int
-    #: The grid indices before T at which to search.
-    searched: frozenset[int]
-    check_interrupts: Callable[[], None] = lambda: None
-
-    def sums(self, paths: int, stream: Stream) -> Tensor:
-        """Totals for ``summarise``, which add up over ranks: (7,)."""
-        blocks = math.ceil(paths / _BLOCK)
-        return torch.stack([self._block(math.ceil(paths / blocks / 2), stream) for _ in range(blocks)]).sum(0)
-
-    def _block(self, pairs: int, stream: Stream) -> Tensor:
-        model, grid = self.model, self.surface.grid
-        x = model.x0.to(stream.device).repeat(2 * pairs, 1)
-        paths = _Paths(x, x.new_ones(len(x)), x.new_zeros(len(x)))
-        faults = [x.new_zeros(3)]
-        for index in range(grid.last):
-            self.check_interrupts()
-            if index in grid.dates and model.constraint is not None:
-                faults.append(self._faults(model.constraint, index, paths.x[:512]))
-            if index in self.searched and model.constraint is not None:
-                search = NetworkSearch(self.surface.before[index], model.constraint, stream, self.effort)
-                self._move(model.constraint, paths, search(paths.x).v)
-            for t, h in self._fine_steps(index):
-                self._step(paths, index, t, h, stream)
-        if self.terminal is None:
-            final = model.payoff(paths.x)
-        else:
-            finals, last = [], self.terminal.search(stream, self.effort)
-            for block in paths.x.split(last.rows):
-                self.check_interrupts()
-                finals.append(last(block).value())
-            final = torch.cat(finals)
-        means = (paths.cash + paths.discount * final).view(2, pairs).mean(0)
-        # Around the backward price, so that the sum of squares keeps its digits.
-        means = means - self.surface.after[0].value(x[:1])
-        moments = torch.stack([means.new_tensor(pairs), means.sum(), means.square().sum()])
-        return torch.cat([moments, torch.stack(faults).sum(0), means.new_tensor([len(faults) - 1])])
-
-    def _faults(self, constraint: Constraint, index: int, x: Tensor) -> Tensor:
-        value, gradient = self.surface.after[index].value_and_gradient(x)
-        excess = (gradient - constraint.project(gradient)).norm(dim=1)
-        under = (self.surface.before[index].value(x) - value).clamp_min(0)
-        return torch.stack([excess.mean(), under.mean(), gradient.norm(dim=1).mean()])
-
-    def _move(self, constraint: Constraint, paths: _Paths, v: Tensor) -> None:
-        paths.cash -= paths.discount * constraint.support(v)
-        paths.x = self.model.dynamics.confine(paths.x + v)
-
-    def _fine_steps(self, index: int) -> Iterator[tuple[float, float]]:
-        start, end = self.surface.grid.times[index : index + 2]
-        count = max(2, math.ceil((end - start) / self.model.maturity * _FINE_STEPS - 1e-6))
-        for j in range(count):
-            yield start + (end - start) * j / count, (end - start) / count
-
-    def _step(self, paths: _Paths, index: int, t: float, h: float, stream: Stream) -> None:
-        model, driver, x = self.model, self.model.driver, paths.x
-        y, delta = evaluate(self.surface.within(index, t + h / 2), x)
-        value, rate, push = linearise(driver, t, x, y, delta)
-        db = stream.normal(len(x) // 2, model.dim) * math.sqrt(h)
-        db = torch.cat([db, -db])
-        intercept = value - rate * y - (push * delta).sum(1)
-        if driver.has_running_part:
-            intercept = intercept - driver.running_part(t, x, y, delta)
-        for node in GAUSS_NODES:
-            paid = intercept
-            if driver.has_running_part:
-                between = advance(model, t, x, node * h, node**0.5 * db, stream, 1, push)
-                paid = paid + driver.running_part(t + node * h, between, y, delta)
-            paths.cash += paths.discount * (rate * node * h).exp() * paid * (h / 2)
-        paths.discount = paths.discount * (rate * h).exp()
-        # The hedge's gains have mean zero, and cancel most of the noise.
-        paths.cash -= paths.discount * (delta * model.dynamics.noise(t, x, h, db)).sum(1)
-        paths.x = advance(model, t, x, h, db, stream, 4, push)
+def corrected(price: float, estimate: Estimate) -> float:
+    """The price, moved towards the forward estimate as far as their gap stands out from the noise."""
+    gap = estimate.value - price
+    return price + gap * max(0.0, 1 - (estimate.stderr / gap) ** 2) if gap else price
 
 
-def is_convex(model: Model, surface: Surface) -> bool:
-    """Whether the driver is known to be convex in (y, z), or passes the midpoint test on many chords."""
-    if model.driver.convex:
-        return True
-    stream, size = Stream("convexity", device=surface.after[0].size.device), surface.after[0].size
-    for index in surface.grid.dates[:: max(1, len(surface.grid.dates) // 4)]:
-        network, t = surface.after[index], surface.grid.times[index]
-        x = model.dynamics.confine(network.coordinates.decode(stream.normal(2048, model.dim)))
-        y, delta = network.value_and_gradient(x)
-        reach = 10 ** (1 - 2 * stream.uniform(len(x)))
-        dy = reach * size * stream.normal(len(x))
-        ddelta = reach[:, None] * size / network.coordinates.unit * stream.normal(*x.shape) / model.dim**0.5
-        try:
-            low, middle, high = (model.driver.reduced(t, x, y + k * dy, delta + k * ddelta) for k in (-1, 0, 1))
-        except NotFiniteError:
-            return False
-        if (2 * middle - low - high > 1e-5 * (low.abs() + high.abs() + size / model.maturity)).any():
-            return False
-    return True
-
-
-def summarise(sums: Tensor, price: float, size: float, convex: bool, tolerance: float) -> dict[str, Any]:
-    """The check's figures, and under ``warning`` what to do if they disagree with ``price``."""
-    pairs, total, squares, excess, under, gradient, dates = sums.tolist()
-    gap = -total / pairs
-    stderr = math.sqrt(max(0.0, squares / pairs - gap**2) / max(1, pairs - 1))
-    # A price near 0 may be the difference of large parts, so the values' scale sets a floor.
-    allowed = tolerance * max(abs(price), 0.1 * size)
-    name = "lower bound" if convex else "forward estimate"
-    warning = None
-    if not abs(gap) <= allowed + 3 * stderr:
-        remedy = "Raise search.effort, which may have missed moves. " if gap < 0 else ""
-        warning = (
-            f"The price {price:.6g} and its {name} {price - gap:.6g} ± {stderr:.2g} disagree by more than the "
-            f"tolerance of {tolerance:.2%}. {remedy}Raise optim.budget and sampling.points, and if the gap stays, "
-            "time.substeps and network.width."
-        )
-    elif stderr > 4 * allowed:
-        warning = (
-            f"The {name} {price - gap:.6g} ± {stderr:.2g} is too noisy to confirm the price {price:.6g}. "
-            "Raise check.paths. A poor hedge adds noise too: then raise optim.budget and sampling.points."
-        )
+def error_parts(price: float, backward: float, estimate: Estimate, deferred: float) -> dict[str, float]:
+    """Of a ``price``, where the networks gave ``backward`` and left out a lift of ``deferred``."""
+    means = estimate.means
+    fit = abs(estimate.value - price) + STANDARD_ERRORS * estimate.stderr + _ROUNDING * abs(price)
+    if estimate.controlled:
+        fit += _SECOND_ORDER * abs(estimate.value - backward)
     return {
-        "lower_bound": price - gap if convex else None,
-        "lower_bound_stderr": stderr if convex else None,
-        "forward_estimate": price - gap,
-        "forward_estimate_stderr": stderr,
-        "check_paths": 2 * round(pairs),
-        "constraint_violation": excess / gradient if gradient else 0.0,
-        "domination_violation": under / dates if dates else 0.0,
-        "warning": warning,
+        "fit": fit,
+        "search": 2 * abs(means["search"]) + deferred,
+        # At second order, a third of what the finer steps changed would be left. Twice that is allowed for.
+        "time_steps": 2 / 3 * abs(means["pieces"]) + abs(means["quadrature"]) / 2,
     }
+
+
+def check_figures(estimate: Estimate, parts: dict[str, float], convex: bool) -> dict[str, Any]:
+    """The entries of ``result.json``."""
+    excess, under, gradient = estimate.faults
+    return {
+        "error": sum(parts.values()),
+        "error_parts": parts,
+        "lower_bound": estimate.value - max(0.0, estimate.means["held"]) if convex else None,
+        "lower_bound_stderr": estimate.stderr if convex else None,
+        "forward_estimate": estimate.value,
+        "forward_estimate_stderr": estimate.stderr,
+        "check_paths": estimate.paths,
+        "constraint_violation": excess / gradient if gradient else 0.0,
+        "domination_violation": under,
+    }
+
+
+def yardstick(model: Model, surface: Surface, price: float) -> float:
+    """What an error is measured against. The price of a claim that pays with both signs may be a small difference."""
+    network = surface.after[surface.grid.last]
+    normal = Stream("signs", device=network.size.device).normal(4096, model.dim)
+    x = model.dynamics.confine(network.coordinates.decode(normal))
+    rates = [model.driver.running_part(model.maturity * (k + 0.5) / 4, x, 0 * x[:, 0], 0 * x) for k in range(4)]
+    pays, size = torch.cat([model.payoff(x), *rates]), float(network.size)
+    return max(abs(price), 0.1 * size) if min(pays.max(), -pays.min()) > 1e-9 * size else abs(price)
+
+
+_REMEDIES = {
+    "fit": "the networks' fit and the noise: raise check.paths, optim.budget and sampling.points",
+    "search": "the facelift search: raise search.effort",
+    "time_steps": "the time steps: raise time.substeps",
+    "dates": "the extrapolation to a continuous constraint: solve with more dates and compare",
+}
+
+
+def too_large(price: float, parts: dict[str, float], scale: float, tolerance: float) -> str | None:
+    """A warning, if the error is above ``tolerance`` times ``scale``."""
+    error = sum(parts.values())
+    if error <= tolerance * scale:
+        return None
+    return (
+        f"The price {price:.6g} ± {error:.2g} is less accurate than the tolerance of {100 * tolerance:.3g}%. "
+        f"Most of the error is from {_REMEDIES[max(parts, key=parts.__getitem__)]}."
+    )
 
 
 def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> dict[str, Any]:
     """The check of a finished run again, with a search at every date, lifted or not."""
-    model, surface = run.model, run.surface
-    terminal = run.terminal()
-    searched = frozenset(surface.grid.dates[:-1] if run.config["facelift"]["inner"] else ())
-    sums = Simulation(model, surface, terminal, effort, searched).sums(paths, Stream(seed, "recheck"))
-    return summarise(sums, run.result["price"], float(surface.after[0].size), is_convex(model, surface), tolerance)
+    model, surface, price = run.model, run.surface, run.result["price"]
+    searched = frozenset(surface.grid.dates[:-1] if run.config["facelift"]["inner"] and model.constraint else ())
+    branches = choose_hyperparameters(Settings(), model.dim).branches
+    simulation = ForwardSimulation(model, surface, run.terminal(), effort, branches, searched, Stream(seed, "recheck"))
+    estimate = Estimator(simulation).estimate(paths, paths, 0.0)
+    # The paths know the dates that were solved for, and nothing of an extrapolation beyond them.
+    on_dates = price - run.result.get("extrapolation", 0.0)
+    parts = error_parts(on_dates, estimate.value, estimate, 0.0)
+    warning = too_large(price, parts, yardstick(model, surface, price), tolerance)
+    return check_figures(estimate, parts, is_convex(model, surface)) | {"warning": warning}

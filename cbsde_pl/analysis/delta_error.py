@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import Branches, advance, euler_pieces
+from cbsde_pl.sampling.transitions import Branches, advance
 from cbsde_pl.search.network_search import NetworkSearch
 
 #: The shares of T at which the error is estimated, and the error at which a run warns.
@@ -67,56 +67,78 @@ class NestedSimulation:
 
     def _at(self, t: float, stream: Stream) -> Tensor:
         """A holding's mean squared error, its standard error (from the inner paths, and in all), and its square."""
-        model, surface, dim = self.model, self.surface, self.model.dim
+        model, surface = self.model, self.surface
+        # A factor's sensitivity is no part of the hedge.
+        traded = model.dynamics.is_traded if model.dynamics.is_traded.any() else ~model.dynamics.is_traded
+        dim = int(traded.sum())
         count = dim * -(-_POINTS // (dim * self.ranks))
-        db = torch.special.ndtri(stream.sobol(count, dim)) * math.sqrt(t)
-        x = start = advance(model, 0.0, model.x0.to(db).repeat(count, 1), t, db, stream, 16 if t else 1)
-        delta, index = evaluate(surface.blend(t), x)[1], surface.index_at(t)
-        if model.constraint is not None:
-            delta = model.constraint.project(delta)
-            if surface.lifted(index) and len(surface.blend(t)) == 1:  # the facelift's slope is that at its move's end
-                start = x + NetworkSearch(surface.before[index], model.constraint, stream, 1)(x).v
-        axes = torch.eye(dim).to(x).repeat(count // dim, 1)
+        db = torch.special.ndtri(stream.sobol(count, model.dim)) * math.sqrt(t)
+        x = start = self._points(t, db, stream)
+        (value, delta), index = evaluate(surface.blend(t), x), surface.index_at(t)
+        delta, move = allowed(model.constraint, x, value, delta), 0 * x
+        if model.constraint is not None and surface.lifted(index) and len(surface.blend(t)) == 1:
+            moves = NetworkSearch(surface.before[index], model.constraint, stream, 1)(x)
+            start, move = moves.ends, moves.v  # the facelift's slope is that at its move's end
+        axes = torch.eye(model.dim)[traded].to(x).repeat(count // dim, 1)
         bump = _BUMP * math.sqrt(1 - t / model.maturity) * surface.after[index].coordinates.stretch(start) * axes
+        for edge in model.dynamics.edges:  # a step beside a bound is not smooth in its start
+            bump[:, edge.axis] *= 5 if edge.reachable else 1
         up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
-        gaps, gradient = [], evaluate(surface.within(index, t), start)[1]
+        gaps, (height, gradient) = [], evaluate(surface.within(index, t), start)
+
+        def tradable(slopes: Tensor) -> Tensor:
+            """The holdings (n, d) that go with slopes. After a move they are the point of C that prices that move."""
+            if model.constraint is None:
+                return slopes
+            exposure = slopes * model.constraint.per_share(start, height)
+            outward = 100 * exposure.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(move, dim=1, eps=1e-300)
+            return model.constraint.project(exposure + outward) / model.constraint.per_share(x, value)
+
         # Elsewhere a projection would only clip the simulation's noise, and so bias it.
-        bound = (self._tradable(gradient, start - x) - gradient).norm(dim=1) > 0.01 * gradient.norm(dim=1)
-        bound |= (start != x).any(1)
+        bound = ((tradable(gradient) - gradient).norm(dim=1) > 0.01 * gradient.norm(dim=1)) | move.any(1)
         for run in range(2):
-            slope = (self._value(t, up, stream.branch(run)) - self._value(t, down, stream.branch(run))) / (
-                up - down
-            ).sum(1)
-            held = (self._tradable(torch.lerp(gradient, slope[:, None], axes), start - x) * axes).sum(1)
+            higher, lower = (self._value(t, point, stream.branch(run)) for point in (up, down))
+            slope = (higher - lower) / (up - down).sum(1)
+            held = (tradable(torch.lerp(gradient, slope[:, None], axes)) * axes).sum(1)
             gaps.append((delta * axes).sum(1) - torch.where(bound, held, slope))
         first, second = gaps
         if not t:  # all points are x0, so those that share an axis are averaged first
             first, second = (self.total(gap.view(-1, dim).mean(0)) / self.ranks for gap in gaps)
         products = first * second
-        terms = (products, (first - second).pow(4) / 8, products.square(), delta.square())
+        terms = (products, (first - second).pow(4) / 8, products.square(), delta[:, traded.to(x.device)].square())
         mean, inner, square, size = self.total(torch.stack([term.mean() for term in terms])) / self.ranks
         # At t = 0 every axis is taken, so the points add no noise of their own.
         variances = torch.stack([inner, torch.maximum(inner, square - mean**2) if t else inner])
         return torch.stack([mean, *(variances / (count * self.ranks if t else dim)).sqrt(), size])
 
-    def _tradable(self, gradient: Tensor, move: Tensor) -> Tensor:
-        """The holdings (n, d) that go with a gradient. After a move they are the point of C that prices that move."""
-        constraint = self.model.constraint
-        if constraint is None:
-            return gradient
-        outward = 100 * gradient.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(move, dim=1, eps=1e-300)
-        return constraint.project(gradient + outward)
+    def _points(self, t: float, db: Tensor, stream: Stream) -> Tensor:
+        x = self.model.x0.to(db).repeat(len(db), 1)
+        return advance(self.model, 0.0, x, t, db, stream, self._pieces(t)) if t else x
+
+    def _pieces(self, span: float) -> int:
+        """For so long a time. Delta needs less accuracy than the price, so a step of the grid takes one."""
+        grid = self.surface.grid
+        if self.model.dynamics.exact or (grid.pieces == 1 and self.model.dynamics.steady):
+            return 1
+        return 2 * math.ceil(
+            span / self.model.maturity * (grid.last if self.model.dynamics.steady else 4 * grid.last) / 2
+        )
 
     def _value(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""
         model, surface, times = self.model, self.surface, self.surface.grid.times
         first = surface.index_at(t)
         last = bisect.bisect_left(times, t + _HORIZON * (model.maturity - t))
-        most = max(8, min(_PAIRS, _MOST_WORK // (len(x) * self.ranks * model.dim)))
-        pieces = euler_pieces(model, t, model.x0.to(x).repeat(8, 1), times[last] - t, stream)
+        most = max(
+            8,
+            min(
+                _PAIRS if self._pieces(model.maturity) == 1 else _PAIRS // 4,
+                _MOST_WORK // (len(x) * self.ranks * model.dim),
+            ),
+        )
 
         def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
-            blocks = x.split(block_rows(max(1, 2**18 // (pairs * model.dim)), 2 * pairs * model.dim**2, x.device))
+            blocks, pieces = x.split(Branches.rows(x, pairs)), self._pieces(end - t)
             centred = smooth and pieces == 1 and model.dim == 1
             return torch.cat(
                 [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
@@ -125,7 +147,16 @@ class NestedSimulation:
         # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
         more = _EARLY_FACTOR if t < model.maturity / 2 and most == _PAIRS and surface.after[last].uses_hidden else 1
         value = mean(surface.after[last].value, times[last], most * more if model.dim > 1 else 32)
-        edges = [t, *(times[index] for index in range(first + 1, last, -(-(last - first) // _MOST_STEPS))), times[last]]
+        edges = [
+            t,
+            *(
+                times[index]
+                for index in range(
+                    first + 1, last, -(-(last - first) // (_MOST_STEPS if self._pieces(model.maturity) == 1 else 6))
+                )
+            ),
+            times[last],
+        ]
         rough = model.driver.has_running_part or any(map(surface.lifted, range(first + 1, last)))
         few = max(12 if model.dim == 1 else 1, most * (more if rough else 1) // 2 // (len(edges) - 1))
         for start, end in itertools.pairwise(edges):

@@ -1,5 +1,6 @@
 """A second opinion in one dimension: Crank-Nicolson on the problem's own drift and driver, with no network."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -13,10 +14,11 @@ from scipy.linalg import solve_banded
 from torch import Tensor
 
 from cbsde_pl.errors import AccuracyWarning, InputError, NoFinitePriceError
-from cbsde_pl.problem.constraints.base import axis_limits
+from cbsde_pl.problem.constraints.base import Constraint, axis_limits
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.grid import make_grid
+from cbsde_pl.scheme.breaks import sharp_changes
 from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.settings import Settings
 
@@ -58,11 +60,15 @@ def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inne
         )
     settings = Settings()
     settings.time.dates, settings.time.substeps = 1, 10_000
-    found = discretise(model, settings, torch.device("cpu"))
+    found = discretise(model, settings, torch.device("cpu"), graded=False)
     times = make_grid(model.maturity, dates, 1, model.maturity).times
-    fine, coarse = (_solve(model, found.distribution, times, inner, *sizes) for sizes in (_FINE, _COARSE))
+    breaks = sharp_changes(model, found.distribution, make_grid(model.maturity, 20, 1, 1).times, found.size)
+    solved = functools.partial(_solve, model, found.distribution, times, breaks, inner)
+    fine, coarse = solved(*_FINE), solved(*_COARSE)
     error, scale = abs(fine.price - coarse.price), max(abs(coarse.price), found.size)
-    if not error < 0.05 * scale:
+    # A grid as coarse but as wide as the fine one tells the effect of its reach from that of its spacing.
+    wide = (round(_COARSE[0] * _FINE[2] / _COARSE[2]), _COARSE[1], _FINE[2])
+    if not error < 0.05 * scale and not abs(solved(*wide).price - coarse.price) < error / 2:
         raise NoFinitePriceError(
             "No finite price was found: the result depends on how far the grid reaches. The drift, the discounting "
             "or a running payoff pushes the value's slope past the constraint. Widen the constraint or cap the payoff."
@@ -82,6 +88,15 @@ def grid_facelift(x: Tensor, phi: Tensor, lower: float, upper: float) -> Tensor:
         best = (phi - lower * x).cummax(0).indices
         phi = phi[best] - lower * (x[best] - x)
     return phi
+
+
+def _lifted(constraint: Constraint | None, x: Tensor, phi: Tensor) -> Tensor:
+    if constraint is None:
+        return phi
+    w, limits = constraint.chart(x[:, None])[:, 0], axis_limits(constraint, 1, 0)
+    if constraint.proportional:
+        return grid_facelift(w, phi.clamp_min(1e-300).log(), *limits).exp()
+    return grid_facelift(w, phi, *limits)
 
 
 def _nodes(distribution: TrainingDistribution, count: int, width: float) -> Tensor:
@@ -105,14 +120,14 @@ def _nodes(distribution: TrainingDistribution, count: int, width: float) -> Tens
     return dynamics.confine(distribution.warp.decode(w[:, None])).view(count, _REFINEMENT)
 
 
-def _terminal(model: Model, cells: Tensor, limits: tuple[float, float]) -> Tensor:
+def _terminal(model: Model, cells: Tensor) -> Tensor:
     """The facelifted payoff, averaged over each cell."""
     inner = cells.flatten()
     reach = 1e2 if model.payoff.single_precision else 1e5
     far = (inner[-1] - inner[0]) * (torch.logspace(0, math.log10(reach), 200_000, dtype=torch.float64)[1:] - 1)
     x = model.dynamics.confine(torch.cat([inner[0] - far.flip(0), inner, inner[-1] + far])[:, None])
     phi = model.payoff(x, check=False).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
-    lifted = grid_facelift(x[:, 0], phi, *limits)[len(far) : -len(far)]
+    lifted = _lifted(model.constraint, x[:, 0], phi)[len(far) : -len(far)]
     return lifted.view_as(cells).mean(1)
 
 
@@ -120,17 +135,19 @@ def _solve(
     model: Model,
     distribution: TrainingDistribution,
     dates: Sequence[float],
+    breaks: Sequence[float],
     inner: bool,
     count: int,
     steps: int,
     width: float,
 ) -> GridSolution:
-    limits = axis_limits(model.constraint, 1, 0)
     cells = _nodes(distribution, count, width)
     stepper = _Stepper(model, cells)
-    values = [_terminal(model, cells, limits)]
-    for end, start in itertools.pairwise(reversed(dates)):
-        v, pieces = values[-1], math.ceil((end - start) / model.maturity * steps - 1e-6)
+    values = [_terminal(model, cells)]
+    v = values[0]
+    for end, start in itertools.pairwise(sorted({*dates, *breaks}, reverse=True)):
+        pieces = max(1, math.ceil((end - start) / model.maturity * steps - 1e-6))
+        stepper.smoothed_at = math.inf
         h = (end - start) / pieces
         # Implicit steps first, which damp the kinks that Crank-Nicolson would let ring.
         damping = min(4, pieces)
@@ -138,7 +155,8 @@ def _solve(
             v = stepper.step(v, end - (k + 0.5) * h / damping, h / damping, 1.0)
         for k in range(1, pieces):
             v = stepper.step(v, end - (k + 0.5) * h, h, 0.5)
-        values.append(grid_facelift(stepper.x[:, 0], v, *limits) if inner else v)
+        if start in dates:
+            values.append(v := _lifted(model.constraint, stepper.x[:, 0], v) if inner else v)
     return GridSolution(np.array(dates), stepper.x[:, 0].numpy(), torch.stack(values[::-1]).numpy(), float(model.x0))
 
 

@@ -47,11 +47,11 @@ class Run:
     def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) at x (n, d)."""
         value, gradient = evaluate(self.surface.blend(t), x)
-        return value, self.project(gradient)
+        return value, self.project(x, value, gradient)
 
-    def project(self, gradient: Tensor) -> Tensor:
+    def project(self, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
         if self.constraint is not None:
-            return self.constraint.project(gradient)
+            return self.constraint.hedge(x, value, gradient)
         if self.config["problem"]["constraint"] is not None:
             warnings.warn(
                 "The run's constraint is a Python object, which a run directory does not store, so this delta is not "

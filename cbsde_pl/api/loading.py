@@ -44,5 +44,5 @@ def open_run(directory: str | os.PathLike[str], problem: Problem | None = None) 
         problem = build_problem(spec)
     constraint = model_of(problem).constraint if problem else None
     if problem is None and not needs_code(spec["constraint"]):
-        constraint = build_constraint(spec["constraint"])
+        constraint = build_constraint(spec)
     return Run(Surface.from_record(record), config, result, problem, constraint, run.path)

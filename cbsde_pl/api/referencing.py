@@ -1,13 +1,19 @@
 """``reference``: a second opinion on a problem in one dimension."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from cbsde_pl.analysis.finite_differences import finite_differences
 from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.errors import AccuracyWarning
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.settings import CONTINUOUS
 from cbsde_pl.torch_state import torch_defaults
+
+#: The continuous constraint is extrapolated from so many dates and half as many.
+_MANY_DATES = 400
 
 
 @dataclass(frozen=True)
@@ -21,10 +27,14 @@ class Reference:
 
 @torch_defaults()
 def reference(
-    problem: Problem, dates: int | Sequence[float] | None = None, *, settings: Mapping[str, Any] | None = None
+    problem: Problem, dates: int | str | Sequence[float] | None = None, *, settings: Mapping[str, Any] | None = None
 ) -> Reference:
     """Solve a 1-D problem by finite differences, with no network. The arguments are those of ``solve``."""
     model = model_of(problem)
     chosen = merged_settings(problem.settings, settings, named={"time.dates": dates})
-    grid = finite_differences(problem, chosen.time.dates, chosen.facelift.inner)
-    return Reference(grid.price, [float(grid.delta(0.0, float(model.x0)))], grid.error)
+    continuous = chosen.time.dates == CONTINUOUS
+    grid = finite_differences(problem, _MANY_DATES if continuous else chosen.time.dates, chosen.facelift.inner)
+    for doubt in model.driver.doubts(model.x0, model.maturity):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    gap = grid.price - finite_differences(problem, _MANY_DATES // 2, chosen.facelift.inner).price if continuous else 0.0
+    return Reference(grid.price + gap, [float(grid.delta(0.0, float(model.x0)))], grid.error + abs(gap))

@@ -13,11 +13,11 @@ from cbsde_pl.analysis.check import recheck
 from cbsde_pl.analysis.greeks import gamma, theta
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError
+from cbsde_pl.formulas.csv_table import Table
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
-from cbsde_pl.report.summary import aligned, html_table, run_lines
+from cbsde_pl.report.summary import aligned, html_table, run_lines, with_error
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.backtest import export, read_prices
-from cbsde_pl.tables.reading import Table
 from cbsde_pl.torch_state import torch_defaults
 
 if TYPE_CHECKING:
@@ -44,6 +44,12 @@ class Solution:
     def price(self) -> float:
         """The value at t = 0 and x0."""
         return float(self.result["price"])
+
+    @property
+    def error(self) -> float | None:
+        """The true price lies within this of ``price``, 19 times in 20. None if the run has no error bar."""
+        error: float | None = self.result.get("error")
+        return error
 
     @property
     def times(self) -> list[float]:
@@ -115,7 +121,7 @@ class Solution:
     def check(
         self, paths: int = 16384, *, effort: int | None = None, tolerance: float | None = None, seed: int = 0
     ) -> dict[str, Any]:
-        """Repeat the error check on fresh paths, with a search at every date. It warns if it disagrees with the price.
+        """Repeat the error check on fresh paths, with a search at every date. It warns if the error is too large.
 
         ``effort`` is twice the run's by default, and ``tolerance`` the run's. The keys are those of ``result``.
         """
@@ -190,7 +196,7 @@ class Solution:
         return html_table(run_lines(self._run))
 
     def __repr__(self) -> str:
-        return f"Solution(price={self.price:.6g}, dim={self._run.dim}, dates={len(self.dates) - 1})"
+        return f"Solution(price={with_error(self.price, self.error)}, dim={self._run.dim}, dates={len(self.dates) - 1})"
 
     def _inputs(self, t: float, x: Any) -> tuple[float, Tensor]:
         t, states = self._time(t), points(x, self._run.dim)

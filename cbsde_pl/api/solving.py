@@ -12,30 +12,30 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger
 
 from cbsde_pl import __version__
-from cbsde_pl.analysis.check import Simulation, is_convex, summarise
+from cbsde_pl.analysis.check import check_figures, too_large, yardstick
+from cbsde_pl.analysis.convexity import is_convex
 from cbsde_pl.analysis.delta_error import NestedSimulation
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, first_settings
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
 from cbsde_pl.networks.surface import Surface, evaluate
-from cbsde_pl.problem.problem import Model, Problem, model_of
+from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.problem.spec import describe
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
-from cbsde_pl.scheme.hyperparameters import check_paths
-from cbsde_pl.settings import Settings
+from cbsde_pl.settings import CONTINUOUS, Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults
-from cbsde_pl.training.context import TrainingContext
-from cbsde_pl.training.induction import Induction, count_stages
 from cbsde_pl.training.observers import Observers
 
 
 def solve(
     problem: Problem,
-    dates: int | Sequence[float] | None = None,
+    dates: int | str | Sequence[float] | None = None,
     substeps: int | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -44,13 +44,14 @@ def solve(
     progress: bool = True,
     callbacks: pl.Callback | Sequence[pl.Callback] | None = None,
     logger: Logger | Sequence[Logger] | None = None,
+    tolerance: float | None = None,
 ) -> Solution:
     """Price and hedge a claim.
 
     Args:
         problem: what to solve.
         dates: the number of equal intervals between constraint dates (20 by default), or the dates themselves.
-            0 and T are always dates.
+            0 and T are always dates. "continuous" extrapolates to a constraint that holds at all times.
         substeps: DBDP steps between two dates. By default, as many as the problem needs, and at least 20 in all.
         seed: of every random draw, 0 by default.
         out: a run directory to write, or to continue. With None nothing is written.
@@ -58,10 +59,11 @@ def solve(
         progress: show progress on standard error.
         callbacks: Lightning callbacks, given to the Trainer of every stage.
         logger: Lightning loggers, which get the fits of all stages end to end.
+        tolerance: a relative error, such as 1e-3. The solver refines until it is met, or warns that it could not.
     """
     model_of(problem)
     observers = Observers.of(callbacks, logger)
-    named = {"time.dates": dates, "time.substeps": substeps, "seed": seed}
+    named = {"time.dates": dates, "time.substeps": substeps, "seed": seed, "tolerance": tolerance}
     return run_solver(problem, merged_settings(problem.settings, settings, named=named), out, progress, "", observers)
 
 
@@ -86,15 +88,19 @@ def run_solver(
             with _collected() as notes:
                 graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True
                 with ranks.shared_errors():
-                    found = discretise(model, settings, ranks.device, graded)
-                stages = count_stages(model, settings, found) + settings.check.enabled
-                fitter = opened.begin(config, fingerprint(problem) if directory else {}, stages, progress, observers)
-                context = TrainingContext(settings, found.distribution, fitter, found.size, found.directions)
-                induction = Induction(model, found, context)
-                surface = induction.run()
-                result = _conclude(model, surface, found, context)
-            seconds = context.stored_seconds + time.monotonic() - began
-            result |= {"seconds": seconds, "warnings": notes, "stages": induction.figures}
+                    first = first_settings(settings)
+                    found = discretise(model, first, ranks.device, graded)
+                fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
+
+                def discretised(chosen: Settings) -> Discretisation:
+                    return found if chosen.time == first.time else discretise(model, chosen, ranks.device, graded)
+
+                refinement = Refinement(model, settings, fitter, discretised, graded and _may_correct(settings))
+                attempt = refinement.run()
+                surface, result = attempt.surface, _conclude(refinement, attempt)
+            seconds = refinement.stored_seconds + time.monotonic() - began
+            notes = list(dict.fromkeys([*model.driver.doubts(model.x0, model.maturity), *notes]))
+            result |= {"seconds": seconds, "warnings": notes, "stages": attempt.stages}
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
     for note in result.get("warnings", []) if ranks.rank == 0 else []:
@@ -135,29 +141,37 @@ def _collected() -> Iterator[list[str]]:
         yield notes
 
 
-def _conclude(model: Model, surface: Surface, found: Discretisation, context: TrainingContext) -> dict[str, Any]:
-    settings, ranks = context.settings, context.ranks
-    value, delta = evaluate(surface.blend(0.0), model.x0.to(ranks.device)[None])
-    delta = delta if model.constraint is None else model.constraint.project(delta)
+def _may_correct(settings: Settings) -> bool:
+    """Whoever asks for a part of the paper's method gets that method's own price."""
+    facelift = settings.facelift
+    papers = facelift.method == "penalty" or settings.dbdp.scheme == "euler" or facelift.truncate or facelift.lipschitz
+    return not papers
+
+
+def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
+    model, settings, surface, context = refinement.model, refinement.settings, attempt.surface, attempt.context
+    surface.shift_start(attempt.price - attempt.backward)
+    x0, began = model.x0.to(context.ranks.device)[None], time.monotonic()
+    value, gradient = evaluate(surface.blend(0.0), x0)
     result = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "price": float(value),
-        "delta": delta[0].tolist(),
+        "delta": allowed(model.constraint, x0, value, gradient)[0].tolist(),
+        "backward_price": attempt.backward,
+        "extrapolation": attempt.extrapolation,
+        "solves": refinement.attempts,
     }
-    if not settings.check.enabled:
-        return result | {"lower_bound": None, "lower_bound_stderr": None}
-    context.monitor.begin("error check")
-    began = time.monotonic()
-    searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
-    simulation = Simulation(model, surface, found.terminal, settings.search.effort, searched, ranks.check_interrupts)
-    paths = settings.check.paths or check_paths(len(searched), len(surface.grid.dates))
-    sums = simulation.sums(-(-paths // ranks.size), context.stream("check", own=True))
-    figures = summarise(
-        ranks.sum(sums), float(value), context.size, is_convex(model, surface), settings.check.tolerance
-    )
-    nested = NestedSimulation(model, surface, ranks.sum, ranks.size)
-    figures["delta_errors"], poor_hedge = nested.errors(context.stream("delta error", own=True))
-    for warning in filter(None, (figures.pop("warning"), poor_hedge)):
+    if attempt.estimate is None:
+        return result | {"error": None, "lower_bound": None, "lower_bound_stderr": None}
+    result |= check_figures(attempt.estimate, attempt.parts, is_convex(model, surface))
+    result["continuous_gap"] = 0.0 if settings.time.dates == CONTINUOUS else attempt.estimate.continuous_gap
+    scale = yardstick(model, surface, attempt.price)
+    inaccurate = too_large(attempt.price, attempt.parts, scale, settings.tolerance or settings.check.tolerance)
+    if inaccurate and settings.tolerance:
+        inaccurate += f" The solver stopped at its cap of {MOST_REFINEMENTS} refinements."
+    nested = NestedSimulation(model, surface, context.ranks.sum, context.ranks.size)
+    result["delta_errors"], poor_hedge = nested.errors(context.stream("delta error", own=True))
+    for warning in filter(None, (inaccurate, poor_hedge)):
         warnings.warn(warning, AccuracyWarning, stacklevel=2)
-    return result | figures | {"check_seconds": time.monotonic() - began}
+    return result | {"check_seconds": refinement.check_seconds + time.monotonic() - began}

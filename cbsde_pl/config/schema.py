@@ -14,7 +14,7 @@ from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.formulas.constants import constant
 from cbsde_pl.formulas.values import vector
 from cbsde_pl.input_limits import MAX_DATES
-from cbsde_pl.settings import PRESETS, Settings, fields
+from cbsde_pl.settings import CONTINUOUS, PRESETS, Settings, fields
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _PRECISIONS = {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
@@ -57,7 +57,9 @@ def merged_settings(*layers: Any, named: Mapping[str, Any] | None = None) -> Set
     return make_settings(given | {key: value for key, value in (named or {}).items() if value is not None})
 
 
-def _dates(value: Any) -> int | list[float]:
+def _dates(value: Any) -> int | str | list[float]:
+    if isinstance(value, str) and squash(value) in (CONTINUOUS, "always"):
+        return CONTINUOUS
     value = constant(value.tolist() if hasattr(value, "tolist") else value, "time.dates", {})
     if isinstance(value, list | tuple):
         if len(value) > MAX_DATES + 1:

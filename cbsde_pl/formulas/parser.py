@@ -51,7 +51,9 @@ class Formula:
             )
         self.text = text
         self._arguments = (text, variables, dict(parameters or {}), name)
-        self._root = _Parser(*self._arguments).parse()
+        parser = _Parser(*self._arguments)
+        self._root = parser.parse()
+        self.names = {token.text for token in parser.tokens if token.kind == "name"}
 
     def evaluate(self, **variables: Any) -> Tensor:
         """(n, 1) or (n, d), from x and z (n, d), y (n,) and a float t. Without variables n is 1."""

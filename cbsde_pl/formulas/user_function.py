@@ -42,6 +42,8 @@ class UserFunction:
         #: Whether the callable has been seen to compute in float32.
         self.single_precision = False
         self.is_callable = callable(source)
+        #: The arguments that the result may depend on.
+        self.uses = set(arguments) if self.is_callable else set[str]()
         self.source = source if self.is_callable else self._compile(source, parameters, depth=0)
 
     def __call__(self, *values: Any, check: bool = True) -> Tensor:
@@ -60,7 +62,9 @@ class UserFunction:
         if isinstance(source, list | tuple) and depth < {"scalar": 0, "vector": 1, "vol": 2}[self.shape]:
             return [self._compile(entry, parameters, depth + 1) for entry in source]
         if isinstance(source, str):
-            return Formula(source, variables=tuple(self.arguments), parameters=parameters, name=self.name)
+            formula = Formula(source, variables=tuple(self.arguments), parameters=parameters, name=self.name)
+            self.uses |= formula.names & set(self.arguments)
+            return formula
         if isinstance(source, int | float) and not isinstance(source, bool):
             return number(source, self.name)
         raise InputError(f"{self.name} must be a function of ({self._signature}) or a formula, not {source!r:.80}.")

@@ -19,6 +19,8 @@ _HALF_INPUTS = 100.0
 class Network(nn.Module):
     """x (n, d) -> (n,), as ``offset + size·output``. The output is linear in ``features``, for least squares."""
 
+    #: Whether ``features`` has any splines.
+    has_splines = False
     #: What the constructor needs beside the coordinates.
     arguments: dict[str, Any]
     #: The weights on the last hidden layer, which has ``width`` units. They are the first of the features.

@@ -25,6 +25,7 @@ class RampNetwork(Network):
     the hidden layers to the rest. A part whose weights are all 0 is not evaluated.
     """
 
+    has_splines = True
     #: Bring the hidden layers' inputs to a common scale.
     input_mean: Tensor
     input_gain: Tensor

@@ -10,6 +10,7 @@ from torch import Tensor
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.sampling.grid import Grid
+from cbsde_pl.sampling.transitions import DEFAULT_PIECES
 
 #: A time this close to a grid time, as a share of T, is that time. It may have passed through float32.
 _SLACK = 2e-7
@@ -69,6 +70,11 @@ class Surface:
     def lifted(self, index: int) -> bool:
         return self.before.get(index) is not self.after[index]
 
+    def shift_start(self, amount: float) -> None:
+        """Add to the value at t = 0."""
+        for network in {self.before[0], self.after[0]}:
+            network.offset += amount
+
     def to(self, device: torch.device | str) -> "Surface":
         for network in (*self.before.values(), *self.after.values()):
             network.to(device)
@@ -79,6 +85,7 @@ class Surface:
             "times": list(self.grid.times),
             "dates": list(self.grid.dates),
             "regular": list(self.grid.regular or ()),
+            "pieces": self.grid.pieces,
             "before": {index: network.record() for index, network in self.before.items()},
             "after": {index: network.record() for index, network in self.after.items() if self.lifted(index)},
         }
@@ -86,15 +93,20 @@ class Surface:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Surface":
         before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
-        grid = Grid(tuple(record["times"]), tuple(record["dates"]), tuple(record.get("regular", ())) or None)
+        grid = Grid(
+            tuple(record["times"]),
+            tuple(record["dates"]),
+            tuple(record.get("regular", ())) or None,
+            record.get("pieces", DEFAULT_PIECES),
+        )
         return cls(grid, before, before | after)
 
 
-def evaluate(blend: list[tuple[float, Network]], x: Tensor) -> tuple[Tensor, Tensor]:
-    """The value (n,) and its gradient (n, d) at x (n, d)."""
-    value, gradient = x.new_zeros(len(x)), torch.zeros_like(x)
+def evaluate(blend: list[tuple[float, Network]], x: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
+    """The value (n,) at x (n, d), and its gradient (n, d), or 0 if that is not wanted."""
+    value, slope = x.new_zeros(len(x)), torch.zeros_like(x)
     for weight, network in blend:
-        part = network.value_and_gradient(x)
+        part = network.value_and_gradient(x) if gradient else (network.value(x), 0.0)
         value.add_(part[0], alpha=weight)
-        gradient.add_(part[1], alpha=weight)
-    return value, gradient
+        slope.add_(part[1], alpha=weight)
+    return value, slope

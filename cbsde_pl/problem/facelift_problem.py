@@ -8,7 +8,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.user_function import Parameters, UserFunction
 from cbsde_pl.formulas.values import per_asset, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
-from cbsde_pl.problem.constraints.user import as_constraint
+from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.spec import Builder, describe_value, dimension
 
 _KEYS = ("dim", "parameters", "formula", "constraint", "lower", "upper")
@@ -28,6 +28,8 @@ class FaceliftProblem:
         checked = as_constraint(constraint, dim)
         if checked is None:
             raise InputError("A facelift needs a constraint, such as Box(-1, 1).")
+        if checked.logarithmic and (self.lower <= 0).any():
+            raise InputError("Cash and Leverage need positive prices. Give a box with lower > 0.")
         self.function, self.constraint = UserFunction(function, "function", "x", "scalar", parameters or {}), checked
         self.function(((self.lower + self.upper) / 2).repeat(dim + 2, 1))
         self._given = (dim, parameters or {}, function, constraint, lower, upper)

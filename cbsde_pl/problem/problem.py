@@ -15,7 +15,7 @@ from cbsde_pl.formulas.user_function import Parameters, UserFunction
 from cbsde_pl.formulas.values import number, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.constraints.user import as_constraint
+from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
@@ -43,10 +43,11 @@ class Problem:
     """Y_t = g(X_T) + ∫f ds − ∫Z·dB + K_T − K_t, with the hedge σ⁻ᵀZ in C and Y minimal.
 
     Args:
-        dynamics: ``BlackScholes`` or ``Diffusion``.
+        dynamics: ``BlackScholes``, ``Heston`` or ``Diffusion``.
         driver: ``DifferentialRates``, ``Penalised``, a function f(t, x, y, z) -> (n,), a formula, or None for 0.
         payoff: a function g(x), (n, d) -> (n,), or a formula.
-        constraint: ``Box``, ``Ball``, ``L1Ball``, None, or an object with ``support`` and ``project``.
+        constraint: ``Box``, ``Ball``, ``L1Ball``, ``Net``, an object with ``support`` and ``project``, a list of
+            those that all hold, ``Cash`` or ``Leverage`` around any of that, or None.
         x0: the state at t = 0. Its length is the dimension d.
         maturity: T, in the unit of time of the rates and volatilities.
         parameters: numbers, or lists with one per asset, that the formulas may use by name.
@@ -84,7 +85,7 @@ class Problem:
         if maturity <= 0:
             raise InputError(f"maturity is {maturity}. Give a positive time, such as 0.5 for half a year.")
         if not isinstance(self.dynamics, Dynamics):
-            raise InputError(f"dynamics must be BlackScholes(...) or Diffusion(...), not {self.dynamics!r:.80}.")
+            raise InputError(f"dynamics must be BlackScholes, Heston or Diffusion, not {self.dynamics!r:.80}.")
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
         merged_settings(self.settings)
@@ -93,10 +94,12 @@ class Problem:
             dynamics,
             as_driver(self.driver).bind(dynamics, x0, self.parameters),
             UserFunction(self.payoff, "payoff", "x", "scalar", self.parameters),
-            as_constraint(self.constraint, len(x0)),
+            as_constraint(self.constraint, len(x0), dynamics),
             x0,
             maturity,
         )
+        for schedule in (*dynamics.schedules, *model.driver.schedules):
+            schedule.require_until(maturity)
         # A row count unlike d, so that a result with its axes swapped cannot pass.
         probe(model, 66 if model.dim == 65 else 65)
         for name, value in (("x0", x0.tolist()), ("maturity", maturity), ("_model", model)):
@@ -120,7 +123,12 @@ def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
     noise = torch.randn(3, rows, model.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     dynamics, t = model.dynamics, when * model.maturity
     spread = torch.linspace(0, 2.5, rows, dtype=torch.float64)[:, None] * model.maturity**0.5
-    x = dynamics.step(0.0, model.x0.repeat(rows, 1), 0.0, noise[0] * spread)
+    x = model.x0.repeat(rows, 1)
+    # Stored runs are recognised by their values at these very points.
+    if dynamics.exact:
+        x = dynamics.step(0.0, x, 0.0, noise[0] * spread)
+    else:
+        x = dynamics.confine(x + dynamics.diffuse(0.0, x, noise[0] * spread))
     payoff = model.payoff(x)
     size = payoff.abs().mean().item() or 1.0
     values = {

@@ -1,26 +1,36 @@
 """A problem as plain data, as in the ``problem`` section of a config, and back."""
 
+import inspect
 import pkgutil
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cbsde_pl.config.keys import check_keys, squash
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.formulas.constants import constant
-from cbsde_pl.formulas.values import per_asset, plain, vector
+from cbsde_pl.formulas.values import file_path, per_asset, plain, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
 from cbsde_pl.problem.constraints.balls import Ball, L1Ball
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.constraints.box import Box
+from cbsde_pl.problem.constraints.exposure import Cash, Leverage
+from cbsde_pl.problem.constraints.net import Net
+from cbsde_pl.problem.curve import Curve, names_a_table
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.drivers.penalised import Penalised
 from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
 from cbsde_pl.problem.dynamics.diffusion import Diffusion
+from cbsde_pl.problem.dynamics.heston import Heston
+from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.torch_state import torch_defaults
 
@@ -31,28 +41,36 @@ _IMPORT = re.compile(r"\s*([^\W\d][\w.]*):([^\W\d][\w.]*)\s*")
 #: For each section, each type's class and keys. Keys hold numbers, but for functions and nested sections.
 _TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     "dynamics": {
-        "black_scholes": (BlackScholes, ("mu", "sigma", "correlation")),
-        "diffusion": (Diffusion, ("drift", "vol", "lower", "upper")),
+        "black_scholes": (BlackScholes, ("mu", "sigma", "correlation", "dividend")),
+        "heston": (Heston, ("mu", "kappa", "theta", "xi", "rho", "dividend")),
+        "diffusion": (Diffusion, ("drift", "vol", "lower", "upper", "traded", "dividend")),
     },
     "driver": {
-        "differential_rates": (DifferentialRates, ("lend", "borrow", "running")),
+        "differential_rates": (DifferentialRates, ("lend", "borrow", "running", "short_fee")),
         "penalised": (Penalised, ("driver", "constraint", "weight")),
     },
-    "constraint": {"box": (Box, ("lower", "upper")), "ball": (Ball, ("radius",)), "l1_ball": (L1Ball, ("radius",))},
+    "constraint": {
+        "box": (Box, ("lower", "upper")),
+        "ball": (Ball, ("radius",)),
+        "l1_ball": (L1Ball, ("radius",)),
+        "net": (Net, ("lower", "upper", "weights")),
+        "cash": (Cash, ("limits",)),
+        "leverage": (Leverage, ("limits",)),
+    },
+    "curve": {"curve": (Curve, ("times", "values"))},
+    "table": {"local_volatility": (LocalVolatility, ("times", "spots", "values"))},
 }
 _FUNCTIONS = ("payoff", "drift", "vol", "running")
-_OPTIONAL = {
-    "black_scholes": {"correlation"},
-    "diffusion": {"lower", "upper"},
-    "differential_rates": {"borrow", "running"},
-}
+_CURVES = ("mu", "sigma", "dividend", "lend", "borrow", "short_fee")
+#: Left out of a description while they are 0 or None, as in the runs of releases that did not have them.
+_LATER_KEYS = ("dividend", "traded", "short_fee")
 _PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
 
 
 def needs_code(spec: Any) -> bool:
     """Whether a description names Python objects."""
-    if isinstance(spec, Mapping):
-        return any(needs_code(value) for value in spec.values())
+    if isinstance(spec, Mapping | list):
+        return any(map(needs_code, spec.values() if isinstance(spec, Mapping) else spec))
     return isinstance(spec, str) and bool(spec.startswith(PYTHON) or _IMPORT.fullmatch(spec))
 
 
@@ -91,10 +109,13 @@ def import_object(reference: str, key: str) -> Any:
 
 
 class Builder:
-    """Makes objects from descriptions. Numbers may use ``parameters`` and the dimension d."""
+    """Makes objects from descriptions. Numbers may use ``parameters`` and the dimension d.
 
-    def __init__(self, parameters: Any, dim: int, key: str, allow_import: bool) -> None:
-        self.allow_import = allow_import
+    A file is looked for in ``folder``, and then in the working directory.
+    """
+
+    def __init__(self, parameters: Any, dim: int, key: str, allow_import: bool, folder: Path | None = None) -> None:
+        self.allow_import, self.folder = allow_import, folder
         if not isinstance(parameters or {}, Mapping):
             raise InputError(f"{key}.parameters must map names to numbers, as in `strike: 100`.")
         self.parameters: dict[str, Any] = {}
@@ -108,7 +129,7 @@ class Builder:
         return constant(value, key, self._scope)
 
     def function(self, value: Any, key: str) -> Any:
-        if not needs_code(value) or isinstance(value, Mapping):
+        if not isinstance(value, str) or not needs_code(value):
             return value
         if value.startswith(PYTHON):
             raise InputError(
@@ -117,9 +138,11 @@ class Builder:
             )
         if not self.allow_import:
             raise InputError(f"{key} names the code {value}, which is not imported here.")
-        return (Imported if key.endswith("constraint") else ImportedFunction)(value, import_object(value, key))
+        return (ImportedFunction if callable(target := import_object(value, key)) else Imported)(value, target)
 
     def section(self, spec: Any, kind: str, key: str) -> Any:
+        if kind == "constraint" and isinstance(spec, list):
+            return [self.section(entry, kind, f"{key}[{i}]") for i, entry in enumerate(spec)]
         named = spec.get("type") if isinstance(spec, Mapping) else spec
         if kind != "dynamics" and (spec is None or (isinstance(named, str) and squash(named) == "none")):
             return None
@@ -132,14 +155,32 @@ class Builder:
         if name is None:
             raise InputError(f"Unknown {key}.type {named!r:.40}. {nearest(named, types)}")
         cls, keys = types[name]
-        check_keys(
-            spec, key, ("type", *keys), [k for k in keys if k not in _OPTIONAL.get(name, ()) and k not in _TYPES]
+        if "file" in spec and kind in ("curve", "table"):
+            check_keys(spec, key, ("type", "file", "decimal", "encoding"))
+            options = {name: spec.get(name) for name in ("decimal", "encoding")}
+            return (Curve if kind == "curve" else LocalVolatility).from_csv(self.file(spec["file"], key), **options)
+        arguments = inspect.signature(cls).parameters
+        required = [k for k in keys if arguments[k].default is inspect.Parameter.empty]
+        check_keys(spec, key, ("type", *keys), [k for k in required if k not in _TYPES])
+        return cls(
+            **{k: self.entry(spec.get(k), k, f"{key}.{k}") for k in keys if k in required or spec.get(k) is not None}
         )
-        return cls(*(self.entry(spec.get(k), k, f"{key}.{k}") for k in keys))
+
+    def file(self, name: Any, key: str) -> Path:
+        path = file_path(name, key)
+        return self.folder / path if self.folder and (self.folder / path).is_file() else path
 
     def entry(self, value: Any, name: str, key: str) -> Any:
-        if name in _TYPES:
-            return self.section(value, name, key)
+        if name in _TYPES or name == "limits":
+            return self.section(value, name if name in _TYPES else "constraint", key)
+        if name in (*_CURVES, "vol"):
+            if isinstance(value, str) and names_a_table(value):
+                value = {"file": value}
+            if isinstance(value, Mapping):
+                kind = "table" if name == "vol" else "curve"
+                return self.section({"type": next(iter(_TYPES[kind])), **value}, kind, key)
+            if isinstance(value, list) and name != "vol":
+                return [self.entry(entry, name, key) for entry in value]
         return self.function(value, key) if name in _FUNCTIONS else self.number(value, key)
 
 
@@ -155,7 +196,7 @@ def problem_from(config: Config) -> Problem:
     """The config's problem, with any code that it names imported."""
     spec, settings = config.split("problem")
     with config.importing():
-        return build_problem(spec, allow_import=True, settings=settings)
+        return build_problem(spec, allow_import=True, settings=settings, folder=config.folder)
 
 
 def imported_problem(config: Config, reference: str) -> Problem:
@@ -167,7 +208,9 @@ def imported_problem(config: Config, reference: str) -> Problem:
     return problem
 
 
-def build_problem(spec: Any, allow_import: bool = False, settings: Mapping[str, Any] | None = None) -> Problem:
+def build_problem(
+    spec: Any, allow_import: bool = False, settings: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Problem:
     """The problem that ``spec`` describes."""
     check_keys(spec, "problem", _PROBLEM_KEYS, ("x0", "maturity", "dynamics", "payoff"))
     for name in ("driver", "constraint"):
@@ -175,7 +218,7 @@ def build_problem(spec: Any, allow_import: bool = False, settings: Mapping[str, 
             raise InputError(f"problem.{name} is missing. If there is none, write `{name}: none`.")
     listed = len(spec["x0"]) if isinstance(spec["x0"], list) else 1
     dim = dimension(listed if spec.get("dim") is None else spec["dim"], "problem.dim")
-    builder = Builder(spec.get("parameters"), dim, "problem", allow_import)
+    builder = Builder(spec.get("parameters"), dim, "problem", allow_import, folder)
     entries = {
         name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in ("dim", "parameters")
     }
@@ -186,8 +229,12 @@ def build_problem(spec: Any, allow_import: bool = False, settings: Mapping[str, 
     return Problem(**entries, parameters=builder.parameters, settings=settings or {})
 
 
-def build_constraint(spec: Any) -> Any:
-    return Builder({}, 1, "problem", allow_import=False).section(spec, "constraint", "problem.constraint")
+def build_constraint(spec: Mapping[str, Any]) -> Constraint | None:
+    """The checked constraint of a problem whose other parts may need code."""
+    source = Builder({}, 1, "problem", allow_import=False).section(spec["constraint"], "constraint", "constraint")
+    traded = spec["dynamics"].get("traded") if spec["dynamics"]["type"] != "heston" else [0]
+    x0 = torch.ones(spec["dim"], dtype=torch.float64)
+    return as_constraint(source, len(x0), Diffusion(0, "x", traded=traded).bind(x0, {}))
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -203,7 +250,13 @@ def describe_value(value: Any) -> Any:
     for types in _TYPES.values():
         for name, (cls, keys) in types.items():
             if type(value) is cls:
-                return {"type": name, **{key: describe_value(getattr(value, key)) for key in keys}}
+                entries = {key: describe_value(getattr(value, key)) for key in keys}
+                if cls in (Curve, LocalVolatility):  # a list of equal values is still one for each time
+                    entries = {key: getattr(value, key).tolist() for key in keys}
+                return {
+                    "type": name,
+                    **{key: v for key, v in entries.items() if key not in _LATER_KEYS or v not in (0, None)},
+                }
     if isinstance(value, Imported):
         return value.reference
     if isinstance(value, Tensor) and value.ndim == 1:

@@ -71,8 +71,8 @@ def binding(line: Slice) -> Figure:
     """Delta over time and state, hatched where the holdings are at a limit."""
     figure, (axis,) = panels(1, width=8)
     times = np.linspace(0, line.model.maturity, 81)[:-1]
-    holdings = torch.stack([line.at(t)[1] for t in times])
-    bound = at_limit(line.model.constraint, holdings.nan_to_num(), holdings.abs().nanmean((0, 1)))
+    values, holdings = map(torch.stack, zip(*map(line.at, times), strict=True))
+    bound = at_limit(line.model.constraint, line.x.expand_as(holdings), values.nan_to_num(), holdings.nan_to_num())
     bound &= ~holdings[..., 0].isnan()
     mesh = axis.pcolormesh(times, line.along, holdings[..., line.asset].T, cmap="Blues", shading="nearest")
     figure.colorbar(mesh, label="delta")

@@ -82,13 +82,13 @@ def _price(run: Run, reference: GridSolution | None) -> list[str]:
             ("finite differences", f"{reference.price:.6g}, with delta {reference.delta(0, reference.x0):.5g}")
         )
     notes = [f'<p class="warning">{escape(note)}</p>' for note in run.result["warnings"]]
-    caveat = "The check cannot see a move that the facelift search missed: that lowers both figures alike."
-    checked = "forward_estimate" in run.result
+    caveat = "The error bar is meant to hold the true price of the stated problem 19 times in 20."
+    checked = run.result.get("error") is not None
     return [
         "<h2>Price</h2>",
         *notes,
         html_table(lines),
-        _text(caveat if checked else "The error check was turned off."),
+        _text(caveat if checked else "This run has no error bar: `cbsde check` estimates one."),
     ]
 
 

@@ -28,6 +28,8 @@ def panels(count: int, width: float = 4.6) -> tuple[Figure, list[Any]]:
 
 def draw_limits(axis: Any, constraint: Constraint | None, dim: int, asset: int = 0) -> None:
     """The finite limits on one asset's holding."""
+    if constraint is not None and constraint.logarithmic:  # such a limit is no fixed number of shares
+        return
     ends = [end for end in axis_limits(constraint, dim, asset) if abs(end) < float("inf")]
     low, high = axis.get_ylim()
     # A limit far from every curve would only squash them.

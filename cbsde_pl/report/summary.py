@@ -7,11 +7,20 @@ from typing import Any
 from cbsde_pl.analysis.run import Run
 
 
+def with_error(price: float, error: float | None) -> str:
+    return f"{price:.6g}" if error is None else f"{price:.6g} ± {float(f'{error:.2g}'):g}"
+
+
 def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labels and texts for a result, or for the parts of one that it has."""
     delta = result["delta"]
     shares = ", ".join(f"{value:.5g}" for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
-    lines = [("price", f"{result['price']:.6g}"), ("delta", f"{shares} (the hedge: shares to hold at t = 0)")]
+    lines = [("price", with_error(result["price"], result.get("error")))]
+    if parts := result.get("error_parts"):
+        lines.append(("error from", ", ".join(f"{name.replace('_', ' ')} {part:.2g}" for name, part in parts.items())))
+    if gap := result.get("continuous_gap"):
+        lines.append(("dates", f"a constraint at all times would add roughly {gap:.1g}: see time.dates=continuous"))
+    lines.append(("delta", f"{shares} (the hedge: shares to hold at t = 0)"))
     if errors := result.get("delta_errors"):
         lines.append(("delta error", ", ".join(map(_delta_error, errors))))
     if "forward_estimate" not in result:

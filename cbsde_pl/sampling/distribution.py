@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
+from cbsde_pl.problem.dynamics.correlation import lower_factor
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.coordinates import Coordinates, edges_of
 from cbsde_pl.sampling.random import Stream
@@ -21,10 +22,14 @@ _BUFFER_EVERY, _BUFFER_WIDTH = 12, 3.0
 _CORNER_AXES, _CORNER_MARGIN = 3, 0.7
 
 _PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
+_SCORES, _NEARLY_NORMAL = torch.linspace(-2.8, 2.8, 9, dtype=torch.float64), 0.25
 
 
 class TrainingDistribution:
-    """A Gaussian fit to the paths of X, in logs where the state has a floor. It is exact for Black-Scholes."""
+    """A Gaussian fit to the paths of X, in logs where the state has a floor. It is exact for Black-Scholes.
+
+    A coordinate whose law is far from that, such as a variance, keeps the shape that pilot paths show.
+    """
 
     def __init__(self, model: Model, spread: float, stream: Stream) -> None:
         self.model, self.spread = model, spread
@@ -33,12 +38,17 @@ class TrainingDistribution:
         logged = floor.isfinite() & model.dynamics.ceiling.to(floor).isinf()
         # Denser near 0, where the variance changes fastest in relative terms.
         self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
+        #: (times, scores, d): the standardised quantiles of each coordinate, unless all are nearly normal.
+        self._shapes: Tensor | None = None
         if model.dynamics.exact:
             self.warp = Coordinates.unscaled(logged, torch.zeros_like(x0))
             self._take_exact_moments(x0)
         else:
             self._take_pilot_moments(x0, floor, logged, stream)
         self.scale = self.variance.amax(0).sqrt()
+        # A factor that nothing random drives is still given some room, so that its sensitivity can be learned.
+        room = 0.1 * torch.maximum(self.mean.amax(0) - self.mean.amin(0), torch.where(logged, 1.0, x0.abs()))
+        self.scale = torch.where(self.scale > 1e-9 * room, self.scale, room + (room == 0))
         if not (self.mean.isfinite().all() and self.scale.isfinite().all() and (self.scale > 0).all()):
             raise InputError("The paths of X explode. Check dynamics.drift and dynamics.vol, and their unit of time.")
         if (self.scale[logged] > 4).any():
@@ -50,12 +60,16 @@ class TrainingDistribution:
         self.far_moves: tuple[Tensor, Tensor] | None = None
 
     def _take_exact_moments(self, x0: Tensor) -> None:
-        dynamics, times = self.model.dynamics, self.times.to(x0)[:, None]
-        vol = dynamics.diffuse(0.0, x0.repeat(len(x0), 1), torch.eye(len(x0)).to(x0)).T / x0[:, None]
-        rate = vol.square().sum(1)
-        growth = self.model.driver.pricing_drift(0.0, x0[None])[0] / x0
-        self.mean, self.variance = x0.log() + (growth - rate / 2) * times, rate * times
-        self.factor = vol / rate.sqrt()[:, None]
+        dim, drift = len(x0), self.model.driver.pricing_drift
+        x, means, variances = x0.repeat(dim + 1, 1), [], []
+        shocks = torch.cat([0 * x[:1], torch.eye(dim).to(x0)])
+        for t in self.times.tolist():
+            logs = self.model.dynamics.step(0.0, x, t, shocks * t**0.5, drift(0.0, x, t)).log()
+            factor = (logs[1:] - logs[0]).T
+            means.append(logs[0])
+            variances.append(factor.square().sum(1))
+        self.mean, self.variance = torch.stack(means), torch.stack(variances)
+        self.factor = factor / variances[-1].sqrt()[:, None]
 
     def _take_pilot_moments(self, x0: Tensor, floor: Tensor, logged: Tensor, stream: Stream) -> None:
         paths = [x0.repeat(_PILOT_PATHS, 1)]
@@ -64,14 +78,23 @@ class TrainingDistribution:
             paths.append(advance(self.model, t, paths[-1], end - t, torch.cat([db, -db]), stream, _PILOT_PIECES))
         # The shift that makes X_T least skewed: none for a lognormal law, a large one for a normal law.
         shifts = torch.logspace(-4, 2, 13).to(x0)[:, None] * (x0 - floor).nan_to_num(posinf=1.0) - floor
+        # Where paths reach the floor the value is smooth in x there, and a steep log would only magnify its errors.
+        for edge in self.model.dynamics.edges:
+            if edge.reachable and edge.side > 0:
+                shifts[:, edge.axis].clamp_min_(paths[-1][:, edge.axis].mean() - 2 * edge.level)
         shifts = torch.where(logged, shifts, 0.0)
         ends = torch.stack([Coordinates.unscaled(logged, shift)(paths[-1]) for shift in shifts])
         skew = ((ends - ends.mean(1, keepdim=True)) / ends.std(1, keepdim=True)).pow(3).mean(1)
-        self.warp = Coordinates.unscaled(logged, shifts.gather(0, skew.abs().argmin(0)[None])[0])
+        self.warp = Coordinates.unscaled(logged, shifts.gather(0, skew.abs().nan_to_num().argmin(0)[None])[0])
         self.mean = torch.stack([self.warp(x).mean(0) for x in paths])
         self.variance = torch.stack([self.warp(x).var(0) for x in paths])
+        scores = _SCORES.to(x0)
+        quantiles = torch.stack([self.warp(x).quantile(torch.special.ndtr(scores), dim=0) for x in paths])
+        shapes = (quantiles - self.mean[:, None]) / self.variance[:, None].sqrt()
+        odd = ((shapes[-1] - scores[:, None]).abs().amax(0) > _NEARLY_NORMAL) & (self.variance[:, None] > 1e-18)
+        self._shapes = torch.where(odd, shapes, scores[:, None]) if odd.any() else None
         correlation = torch.atleast_2d(torch.corrcoef(self.warp(paths[-1]).T)).nan_to_num()
-        self.factor = torch.linalg.cholesky_ex(correlation + 1e-9 * torch.eye(len(x0)).to(x0)).L
+        self.factor = lower_factor(correlation.fill_diagonal_(1.0))
 
     def _at(self, table: Tensor, t: float) -> Tensor:
         i = min(int(torch.searchsorted(self.times, t, right=True)), _PILOT_TIMES)
@@ -115,7 +138,12 @@ class TrainingDistribution:
             separate = min(1.0, _FEW_ASSETS / dim)
             mean = mean + 0.6 * (1 - separate) ** 0.5 * extra * normal[:, dim:]
             own, extra = own @ self.factor.T, extra * separate**0.5
-        return self.warp.decode(mean + (self._at(self.variance, t) + extra**2).sqrt() * own)
+        deviation = (self._at(self.variance, t) + extra**2).sqrt()
+        if self._shapes is None:
+            return self.warp.decode(mean + deviation * own)
+        if not most:
+            return self.warp.decode(mean + deviation * _shaped(own, self._at(self._shapes, t)))
+        return self.warp.decode(mean + self.scale * _shaped(deviation * own / self.scale, self._shapes[-1]))
 
     def normal_axes(self) -> Tensor:
         """Whether the points thin out along each axis as a normal law does, with no far move along it: (d,)."""
@@ -146,12 +174,22 @@ class TrainingDistribution:
         x = torch.where(far, coordinates.decode(s), x)
         turn = torch.arange(len(rows), device=x.device)
         side, axis = turn % 2, turn // 2 % self.model.dim
-        s[rows, axis] = edges[side, axis] + (2 * side - 1) * (_BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5)
+        beyond = _BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5
+        if self._shapes is not None:  # a thin tail gets a narrow buffer
+            beyond *= (self._shapes[-1].diff(dim=0)[[0, -1]] / float(_SCORES.diff()[0])).clamp_max(1)[side, axis]
+        s[rows, axis] = edges[side, axis] + (2 * side - 1) * beyond
         if self.model.dim > 1:
             inner = rows - KINDS
             s[inner] = _towards_corners(s[inner], edges, stream)
             rows = torch.cat([rows, inner])
         return x.index_copy(0, rows, self.model.dynamics.confine(coordinates.decode(s[rows])))
+
+
+def _shaped(scores: Tensor, shape: Tensor) -> Tensor:
+    """Normal ``scores`` (n, d) through the quantiles ``shape`` (k, d), linearly between them and beyond."""
+    place = (scores - float(_SCORES[0])) / float(_SCORES.diff()[0])
+    cell = place.floor().clamp(0, len(shape) - 2).long()
+    return torch.lerp(shape.gather(0, cell), shape.gather(0, cell + 1), place - cell)
 
 
 def _towards_corners(s: Tensor, edges: Tensor, stream: Stream) -> Tensor:

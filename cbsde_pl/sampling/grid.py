@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,14 @@ _LAST_STEP = 1 / 160
 class Grid:
     """``times`` runs from 0 to T. ``dates`` holds the indices of the times at which the constraint applies.
 
-    A graded grid has further times shortly before T. ``regular`` then holds the indices of all the others.
+    A graded grid has further times shortly before T and at sharp changes. ``regular`` then holds the indices of all
+    the others. A diffusion takes each step in ``pieces``.
     """
 
     times: tuple[float, ...]
     dates: tuple[int, ...]
     regular: tuple[int, ...] | None = None
+    pieces: int = 1
 
     @property
     def last(self) -> int:
@@ -51,16 +53,23 @@ class Grid:
             start, end, now = ((self.times[-1] - s) ** 0.5 for s in (start, end, now))
         return (now - start) / (end - start)
 
+    def refined(self, extra: Iterable[float]) -> "Grid":
+        """With further times, which a user does not see."""
+        times = sorted({*self.times, *extra})
+        dates, regular = (
+            tuple(bisect.bisect_left(times, self.times[i]) for i in old) for old in (self.dates, self.listed)
+        )
+        return Grid(tuple(times), dates, regular, self.pieces)
+
     def graded(self) -> "Grid":
         """With steps split until none spans more than half of the time left, but for a last short one."""
-        maturity, times, regular = self.times[-1], [0.0], [0]
+        maturity, extra = self.times[-1], []
         for start, end in itertools.pairwise(self.times):
             longest, shortest = maturity - start, maturity - end or min(_LAST_STEP * maturity, maturity - start)
             count = math.ceil(math.log2(longest / shortest) - 1e-6)
             lefts = [longest * (shortest / longest) ** (k / count) for k in range(1, count + (end == maturity))]
-            times += [*(maturity - left for left in lefts), end]
-            regular.append(len(times) - 1)
-        return Grid(tuple(times), tuple(regular[index] for index in self.dates), tuple(regular))
+            extra += [maturity - left for left in lefts]
+        return self.refined(extra)
 
 
 def make_grid(maturity: float, dates: int | Sequence[float], substeps: int | None, longest: float) -> Grid:

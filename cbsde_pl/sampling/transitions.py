@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from scipy.special import gammaincinv, ndtr
 from torch import Tensor
 
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.random import Stream
 
 #: Gauss-Legendre nodes on [0, 1], each of weight ½.
@@ -22,44 +23,61 @@ _SOBOL_PAIRS = 128
 _LATTICE_REACH, _LATTICE_NODES = 5.2, 10
 
 
+#: Where nothing has been measured, a diffusion's step is taken in so many pieces.
+DEFAULT_PIECES = 8
+
+
 def advance(
-    model: Model, t: float, x: Tensor, h: float, db: Tensor, stream: Stream, pieces: int, push: Tensor | float = 0.0
+    model: Model, t: float, x: Tensor, h: float, db: Tensor, stream: Stream, pieces: int, push: Tensor | None = None
 ) -> Tensor:
     """The state at t + h given the total increment ``db``, all (n, d). ``push`` adds to the pricing drift.
 
-    Dynamics without an exact step take ``pieces`` Euler steps along a Brownian bridge.
+    Dynamics without an exact step take it in ``pieces`` along a Brownian bridge.
     """
-    dynamics, drift = model.dynamics, model.driver.pricing_drift
-    pieces = 1 if dynamics.exact else pieces
-    h /= pieces
-    for left in range(pieces, 0, -1):
-        part = db
+    return advance_together(model, t, x, h, db, stream, (1 if model.dynamics.exact else pieces,), push)[0]
+
+
+def advance_together(
+    model: Model,
+    t: float,
+    x: Tensor,
+    h: float,
+    db: Tensor,
+    stream: Stream,
+    counts: Sequence[int],
+    push: Tensor | None = None,
+    shocks: list[Tensor] | None = None,
+) -> list[Tensor]:
+    """``advance`` in each of ``counts`` of pieces, along one Brownian path. Each count divides the first.
+
+    To ``shocks``, one (n, d) for each count, is added what the pieces moved beyond their drift.
+    """
+    states, parts, finest = [x] * len(counts), [torch.zeros_like(db)] * len(counts), counts[0]
+    for done in range(1, finest + 1):
+        part, left = db, finest - done + 1
         if left > 1:
             # The two halves of a batch are antithetic, so their bridges are too.
-            bridge = stream.normal((len(x) + 1) // 2, x.shape[1])
-            part = db / left + torch.cat([bridge, -bridge])[: len(x)] * math.sqrt(h * (left - 1) / left)
+            bridge = stream.normal((len(x) + 1) // 2, x.shape[1]) * math.sqrt(h / finest * (left - 1) / left)
+            part = torch.cat([bridge, -bridge])[: len(x)].add_(db, alpha=1 / left)
             db = db - part
-        x = dynamics.step(t, x, h, part, drift(t, x) + push)
-        t += h
-    return x
-
-
-def euler_pieces(model: Model, t: float, x: Tensor, h: float, stream: Stream) -> int:
-    """Euler steps for a step from x (n, d): one if more would change nothing, as with constant coefficients."""
-    if model.dynamics.exact:
-        return 1
-    db = stream.normal(*x.shape) * math.sqrt(h)
-    coarse, fine = (advance(model, t, x, h, db, stream, pieces) - x for pieces in (1, 2))
-    if ((coarse - fine).abs() <= 1e-6 * coarse.abs().mean(0)).all():
-        return 1
-    return 8 if x.shape[1] < 4 else 4
+        for k, count in enumerate(counts):
+            span = finest // count
+            parts[k] = part if (done - 1) % span == 0 else parts[k] + part
+            if done % span == 0:
+                start = t + h * (done - span) / finest
+                drift = model.driver.pricing_drift(start, states[k], h / count)
+                drift = drift if push is None else drift + push
+                earlier, states[k] = states[k], model.dynamics.step(start, states[k], h / count, parts[k], drift)
+                if shocks is not None:
+                    shocks[k] += states[k] - model.dynamics.confine(earlier.add(drift, alpha=h / count))
+    return states
 
 
 class Branches:
     """An unbiased estimate of E[φ(X') | X = x] from ``pairs`` antithetic moves of each of n points.
 
     The moves run along the axes of random orthogonal frames. If ``centred`` they follow the spherical-radial rule
-    of Genz and Monahan, which has no noise where φ is cubic in the increment. That needs X' to depend on it alone.
+    of Genz and Monahan, which has no noise where φ is cubic in the increment. That pays if X' depends on it alone.
     In one dimension a shifted trapezoid rule takes its place, which has next to no noise for any smooth φ.
     """
 
@@ -68,15 +86,55 @@ class Branches:
         rule = _spherical if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else _shifted_sobol
         rule = _lattice if centred and x.shape[1] == 1 and pairs >= _LATTICE_NODES else rule
         self.increments, self.weights = rule(x, pairs, stream, centred)
+        if len(self) % 2 and not model.dynamics.exact:  # the centre becomes a pair, whose bridges are antithetic
+            order = [*range(len(self) // 2), -1, *range(len(self) // 2, len(self))]
+            self.weights[-1] /= 2
+            self.increments, self.weights = self.increments[order], self.weights[order]
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def mean(self, function: Callable[[Tensor], Tensor], t: float, h: float, pieces: int) -> Tensor:
-        """(n,). ``function`` gets the moved points one branch after the other, as (len(self)·n, d)."""
-        db = self.increments.flatten(0, 1) * math.sqrt(h)
-        moved = advance(self.model, t, self.x.repeat(len(self), 1), h, db, self.stream, pieces)
-        return (function(moved).view_as(self.weights) * self.weights).sum(0)
+    @staticmethod
+    def rows(x: Tensor, pairs: int) -> int:
+        """How many of the points x (n, d) to branch from at a time."""
+        return block_rows(max(16, 2**18 // (pairs * max(4, x.shape[1]))), 2 * pairs * x.shape[1] ** 2, x.device)
+
+    def means(
+        self,
+        function: Callable[[Tensor], Tensor],
+        t: float,
+        h: float,
+        counts: Sequence[int],
+        push: Tensor | None = None,
+        slope: Tensor | None = None,
+    ) -> list[Tensor]:
+        """(n,) for each count of pieces. ``function`` gets the moved points branch after branch: (len(self)·n, d).
+
+        Its ``slope`` (n, d), known roughly, takes out the noise that the path within the step adds.
+        """
+        db, x = self.increments.flatten(0, 1) * math.sqrt(h), self.x.repeat(len(self), 1)
+        push = None if push is None else push.repeat(len(self), 1)
+        shocks = None if slope is None else [torch.zeros_like(x) for _ in counts]
+        moved = advance_together(self.model, t, x, h, db, self.stream, counts, push, shocks)
+        values = [function(end).view_as(self.weights) for end in moved]
+        if shocks is not None and slope is not None:
+            # Only a shock that no bound reflects or cuts off has mean 0.
+            cut = [edge.axis for edge in self.model.dynamics.edges if edge.reflects or edge.side < 0]
+            slope = slope.index_fill(1, torch.tensor(cut, dtype=torch.long, device=x.device), 0.0)
+            values = [
+                v - (shock.view(len(self), *slope.shape) * slope).sum(2)
+                for v, shock in zip(values, shocks, strict=True)
+            ]
+        return [(value * self.weights).sum(0) for value in values]
+
+    def mean(
+        self, function: Callable[[Tensor], Tensor], t: float, h: float, pieces: int, slope: Tensor | None = None
+    ) -> Tensor:
+        """(n,). A step in pieces is extrapolated from half as many, which makes it of weak second order."""
+        if pieces == 1 or self.model.dynamics.exact:
+            return self.means(function, t, h, (1,))[0]
+        fine, coarse = self.means(function, t, h, (pieces, pieces // 2), slope=slope)
+        return 2 * fine - coarse
 
 
 def _lattice(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:

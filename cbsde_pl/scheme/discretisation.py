@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import NoFinitePriceError, NotFiniteError
+from cbsde_pl.errors import InputError, NoFinitePriceError, NotFiniteError
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import TrainingDistribution
@@ -46,6 +46,8 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
     model.payoff(x)
     size, terminal = scale_of(claim(x), coordinates.weights(x)), None
     if model.constraint is not None:
+        if model.constraint.proportional:
+            _require_nonnegative(model, torch.cat([x, far_points(coordinates, *distribution.bounds)]), size)
         terminal = ExactFacelift.of_payoff(model, model.constraint, coordinates, x)
         terminal.require_finite("the payoff", stream)
         searches, bounds = [(terminal, [coordinates])], distribution.bounds
@@ -60,9 +62,20 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
         if sum(map(len, starts)) >= 4:
             distribution.far_moves = (torch.cat(starts), torch.cat(ends))
         size = max(size, *sizes)
-    grid = choose_grid(model, distribution, settings, stream)
-    grid = grid.graded() if graded and settings.dbdp.scheme == "trapezoid" else grid
+    grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
     return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal)
+
+
+def _require_nonnegative(model: Model, x: Tensor, size: float) -> None:
+    nothing = torch.zeros_like(x)
+    rates = [
+        model.driver.running_part(model.maturity * k / 4, x[:4096], nothing[:4096, 0], nothing[:4096]) for k in range(5)
+    ]
+    if torch.cat([model.payoff(x, check=False).nan_to_num(), *rates]).min() < -1e-9 * size:
+        raise InputError(
+            "Leverage limits the holdings to multiples of wealth, which has no meaning where wealth is negative, and "
+            "this claim can be negative. State the limit with Cash, or add enough cash to the claim to keep it ≥ 0."
+        )
 
 
 def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:

@@ -40,6 +40,11 @@ def tolerance(share: float, left: float, dim: int, first: bool, facelift: bool) 
     return _TOLERANCE * time * kind * min(max(dim / 4.5, 1), 3)
 
 
+def growth_towards_maturity(left: float) -> float:
+    """A DBDP step's factor on its iterations, with that share of T left. The kinks are sharper there."""
+    return float(max(left, 0.1) ** -0.35)
+
+
 @dataclass
 class Effort:
     """The two scales are handed from one stage to the next of its kind, which is much like it."""

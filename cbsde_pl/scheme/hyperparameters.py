@@ -59,6 +59,9 @@ def choose_hyperparameters(settings: Settings, dim: int) -> Hyperparameters:
     )
 
 
-def check_paths(searched: int, dates: int) -> int:
-    """Fewer where most dates need a search, so that the check adds under a fifth to the time."""
-    return 2048 if 2 * searched > dates else 4096
+def check_paths(settings: Settings, dim: int, searching: bool, in_pieces: bool) -> tuple[int, int]:
+    """The least, and the most that keep the check under half of the training's time."""
+    if settings.check.paths:
+        return settings.check.paths, settings.check.paths
+    points = choose_hyperparameters(Settings(), dim).points
+    return points // 4, points // (1 + searching) // (1 + in_pieces)

@@ -1,5 +1,6 @@
 """Regression targets of a second-order DBDP step."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +12,12 @@ from torch import Tensor
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import Branches, advance, euler_pieces
+from cbsde_pl.sampling.transitions import Branches, advance
 
+#: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
+EXACT_BRANCHES = 4
+#: The share of a step by which its ends are avoided.
+INSIDE = 1e-6
 #: Gauss's rule on [0, 1] in the root of time, which is how a kink or a jump spreads.
 _ROOTS, _WEIGHTS = roots_sh_jacobi(3, 2, 2)
 _ROOT_RULE = [(float(root**2), float(2 * weight)) for root, weight in zip(_ROOTS, _WEIGHTS, strict=True)]
@@ -27,6 +32,46 @@ class Step:
     h: float
     following: Network
     exact: Callable[[Tensor], Tensor] | None = None
+    pieces: int = 1
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Just inside the step, since a coefficient may jump at either end."""
+        return self.t + INSIDE * self.h, self.t + (1 - INSIDE) * self.h
+
+    @property
+    def whole(self) -> bool:
+        return self.pieces == 1 or self.model.dynamics.exact
+
+    def slope(self, x: Tensor) -> Tensor | None:
+        """For the control variate of a step in pieces: (n, d)."""
+        return None if self.whole else self.following.value_and_gradient(x)[1]
+
+    def branches(self, x: Tensor, pairs: int, stream: Stream) -> Branches:
+        dim = x.shape[1]
+        # A step in pieces is dear, and in few dimensions two frames leave little noise.
+        pairs = pairs if self.whole or dim == 1 or self.exact else min(pairs, 2 * dim)
+        # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
+        return Branches(self.model, x, pairs, stream, centred=self.exact is None or dim > 3)
+
+    def running(
+        self,
+        x: Tensor,
+        y: Tensor,
+        delta: Tensor,
+        pairs: int,
+        stream: Stream,
+        rate: Tensor | float = 0.0,
+        push: Tensor | None = None,
+    ) -> Tensor:
+        """The mean of the running part's integral over the step (n,), with y and delta held, compounded at ``rate``."""
+        driver, branches = self.model.driver, Branches(self.model, x, pairs, stream, centred=False)
+        y, delta, total = y.repeat(len(branches)), delta.repeat(len(branches), 1), x.new_zeros(len(x))
+        for node, weight in _ROOT_RULE:
+            part = functools.partial(driver.running_part, self.t + node * self.h, y=y, delta=delta)
+            mean = branches.means(part, self.t, node * self.h, (min(self.pieces, 2),), push)[0]
+            total += weight * self.h * mean * (rate * node * self.h + 0 * mean).exp()
+        return total
 
     def value(self, x: Tensor) -> Tensor:
         return (self.exact or self.following.value)(x)
@@ -39,36 +84,40 @@ class Step:
         """
         model, driver, t, h = self.model, self.model.driver, self.t, self.h
         n, dim = x.shape
-        pieces = euler_pieces(model, t, x, h, stream)
-        # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
-        centred = pieces == 1 and (self.exact is None or dim > 3)
-        known = Branches(model, x, pairs, stream, centred).mean(self.value, t, h, pieces)
+        (start, end), known = (
+            self.ends,
+            self.branches(x, pairs, stream).mean(self.value, t, h, self.pieces, self.slope(x)),
+        )
 
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
         db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
         copies = 2 * len(db) // n
-        moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, pieces)
+        moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, self.pieces)
         y, delta = self._state(self.following, moved)
-        closing = driver.reduced(t + h, moved, self.exact(moved) if self.exact else y, delta)
-        opening = torch.zeros_like(known)
+        closing = driver.reduced(end, moved, self.exact(moved) if self.exact else y, delta)
+        opening = paid = torch.zeros_like(known)
         if driver.has_running_part:
-            frozen = self._state(self.following, x)
-
-            def running(s: float, points: Tensor) -> Tensor:
-                times = len(points) // n
-                return driver.running_part(s, points, frozen[0].repeat(times), frozen[1].repeat(times, 1))
-
-            branches = Branches(model, x, pairs, stream, centred=False)
-            for node, weight in _ROOT_RULE:
-                s = t + node * h
-                known += weight * h * branches.mean(lambda u, s=s: running(s, u), t, node * h, min(pieces, 2))  # type: ignore[misc]
-            opening, closing = running(t, x), closing - running(t + h, moved)
+            y, delta = self._state(self.following, x)
+            paid = self.running(x, y, delta, pairs, stream)
+            opening = driver.running_part(start, x, y, delta)
+            closing = closing - driver.running_part(end, moved, y.repeat(copies), delta.repeat(copies, 1))
         closing = closing.view(copies, n).mean(0)
-        return known + h / 2 * (closing - opening), known + h * closing
+        tame = self._taming(x, known)
+        return known + tame * (paid + h / 2 * (closing - opening)), known + tame * (paid + h * closing)
+
+    def _taming(self, x: Tensor, y: Tensor) -> Tensor | float:
+        """Far from the paths a rate may be too fast for the step. The driver is damped there, or errors would grow."""
+        driver, t = self.model.driver, self.t + self.h / 2
+        if driver.affine:
+            return 1.0
+        bump = 1e-3 * float(self.following.size)
+        rate = (driver.reduced(t, x, y + bump, 0 * x) - driver.reduced(t, x, y, 0 * x)) / bump
+        return 1 / (-rate * self.h).clamp_min(1)
 
     def target(self, known: Tensor, x: Tensor, network: Network) -> Tensor:
         """The target for y (n,), with the driver at t taken from the network being fitted."""
-        return known + self.h / 2 * self.model.driver.reduced(self.t, x, *self._state(network, x))
+        rate = self.model.driver.reduced(self.ends[0], x, *self._state(network, x))
+        return known + self._taming(x, known) * self.h / 2 * rate
 
     def _state(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
         """The driver's arguments y and delta. A gradient costs two more values, so it is taken only if it is used."""

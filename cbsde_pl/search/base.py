@@ -30,11 +30,16 @@ class Search:
 
     def __init__(self, objective: Objective, stream: Stream, effort: int) -> None:
         self.objective, self.stream, self.effort = objective, stream, effort
-        self.dim = len(objective.unit)
+        #: The count of the coordinates that move, and of all.
+        self.dim, self.width = len(objective.axes), len(objective.unit)
         #: Points to search at a time: enough to learn from each other, and few enough to end within seconds.
         self.rows = block_rows(max(256, min(4096, 2**21 // self.dim**2)), self.dim**2, objective.unit.device)
         #: Moves that are not 0, and where they end, each (m, d), from the points searched so far.
-        self.known = self.ends = objective.unit.new_zeros(0, self.dim)
+        self.known = self.ends = objective.unit.new_zeros(0, self.width)
+
+    def start(self, x: Tensor) -> Moves:
+        """No move yet from states (n, d)."""
+        return Moves.start(self.objective, self.objective.constraint.chart(x))
 
     def attempt(self, moves: Moves, heuristic: Heuristic, moved_only: bool = False) -> bool:
         """Returns whether the heuristic gained."""
@@ -72,9 +77,19 @@ class Search:
     def directions(self, normals: Tensor) -> Tensor:
         """The diagonals, and for each of ``normals`` (m, d) itself and the cheapest ways to move along it."""
         constraint, unit = self.objective.constraint, self.objective.unit
+        movable = constraint.movable(self.width).to(unit)
+        normals = normals * movable
         both = torch.nn.functional.normalize(torch.cat([normals, -normals]), dim=1, eps=1e-300)
         outside = both * 2 * constraint.project(both * 1e12).norm(dim=1, keepdim=True).clamp_min(1e-30)
         cheap = shrink(constraint, outside, unit.new_ones(1, 1))
-        directions = torch.cat([torch.stack([unit, torch.ones_like(unit)]), normals, normals.sign(), cheap])
+        directions = torch.cat(
+            [
+                constraint.creases(self.width).to(unit),
+                torch.stack([unit * movable, movable]),
+                normals,
+                normals.sign(),
+                cheap,
+            ]
+        )
         directions = torch.nn.functional.normalize(directions[directions.any(1)], dim=1, eps=1e-300)
         return directions[~((directions @ directions.T).abs() > 0.999).tril(-1).any(1)]

@@ -71,9 +71,11 @@ class ExactFacelift:
         if not size:
             far = function(far_points(coordinates, self.floor, self.ceiling)).nan_to_num(0.0, 0.0, 0.0).abs()
             size = float(far[far > 0].median()) if far.any() else 1.0
-        self.normals = main_directions(function, sample, unit) / unit
-        lower, upper = self._bounds(self.reaches[1], _MARGINS[-1])
-        self.objective = Objective(function, constraint, lower, upper, unit, size, 1e-10 * size, 1 + self.rounding)
+        self.function, bounds = function, self._bounds(self.reaches[1], _MARGINS[-1])
+        self.objective = Objective.of(
+            function, constraint, bounds, coordinates, size, 1e-10 * size, cost_factor=1 + self.rounding
+        )
+        self.normals = main_directions(function, sample, unit) / self.objective.unit
 
     @classmethod
     def of_payoff(
@@ -104,10 +106,12 @@ class ExactFacelift:
 
     def require_finite(self, name: str, stream: Stream) -> None:
         """Raise NoFinitePriceError if the gain keeps growing with the distance searched."""
-        x, found = self.sample[:24], list[Moves]()
+        x, found, constraint = self.sample[:24], list[Moves](), self.objective.constraint
         for reach, margin in zip(self.reaches, _MARGINS, strict=True):
             lower, upper = self._bounds(reach, margin)
-            objective = dataclasses.replace(self.objective, lower=lower, upper=upper, distance_penalty=0.0)
+            objective = dataclasses.replace(
+                self.objective, lower=constraint.chart(lower), upper=constraint.chart(upper), distance_penalty=0.0
+            )
             search = FunctionSearch(objective, self.coordinates, self.normals, stream, 1)
             moves = search.rough(x)
             search.refine(moves, 1)
@@ -120,12 +124,15 @@ class ExactFacelift:
         noise = self.objective.size * (1e-3 + self.rounding * ((upper - lower) / self.coordinates.unit).max())
         if _grows(near, middle, far, noise):
             v = found[-1].v[found[-1].score.argmax()]
-            axis = int((v / self.coordinates.unit).abs().argmax())
+            axis = int((v / self.objective.unit).abs().argmax())
             raise _no_price(name, axis, rises=bool(v[axis] > 0))
+        if constraint.logarithmic:
+            return
         # A bound of the state space is a finite move away, so any growth there wins in the end, however slow.
         origin, axes = self.coordinates.origin, torch.eye(len(self.floor)).to(x)
         for bound, sign in ((self.floor, -1), (self.ceiling, 1)):
-            for axis in (bound.isfinite() & self.objective.constraint.support(sign * axes).isfinite()).nonzero()[:, 0]:
+            reachable = bound.isfinite() & constraint.support(sign * axes).isfinite()
+            for axis in (reachable & constraint.movable(len(axes)).to(x.device)).nonzero()[:, 0]:
                 u = origin.repeat(3, 1)
                 u[:, axis] = torch.lerp(bound[axis], origin[axis], x.new_tensor(_MARGINS))
                 near, middle, far = self.objective.function(u)
@@ -136,7 +143,7 @@ class ExactFacelift:
         """Starts and ends (m, d) of best moves that lead far out in any of ``frames``, and the facelift's scale."""
         x = self.sample[:1024:KINDS]
         moves = self.search(stream).rough(x)
-        end = x + moves.v
+        end = moves.ends
         distance = self.coordinates(end).abs().amax(1)
         linear = self.coordinates.linear(end).abs().amax(1)
         outward = torch.cat([frame(end).abs() > frame(x).abs().clamp_min(_FAR_OUT) for frame in frames], dim=1)

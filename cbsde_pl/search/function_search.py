@@ -26,11 +26,12 @@ class FunctionSearch(Search):
 
     def __init__(self, objective: Objective, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int):
         super().__init__(objective, stream, effort)
-        self.origin, self.lines = coordinates.origin, self.directions(normals)
+        chart = objective.constraint.chart
+        self.origin, self.lines = chart(coordinates.origin), self.directions(normals)
         self.far, self.local = distance_grid(_FAR, effort * (4 if self.dim == 1 else 1)), distance_grid(_LOCAL, effort)
         count = (1024 if self.dim < 4 else 256) * effort
-        candidates = coordinates.decode(stream.normal(count, self.dim) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
-        self.candidates = candidates.clamp(objective.lower, objective.upper)
+        candidates = coordinates.decode(stream.normal(count, self.width) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
+        self.candidates = chart(candidates).clamp(objective.lower, objective.upper)
         self.heights = objective.function(self.candidates)
         #: Restarts are costly, so they stop once they have failed to gain in so many blocks of points.
         self.restarting, self.stuck_trials = self.dim > 1, 2 * (self.dim > 1)
@@ -49,7 +50,7 @@ class FunctionSearch(Search):
         """A thorough search of a few points, which also starts from the nearest of all the known moves' ends."""
         moves, known = self.rough(x), (self.known, self.ends)
         if len(self.ends) and self.dim > 1:
-            restart = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), x)
+            restart = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), moves.x)
             heuristics.to_candidates(restart, self.ends, self.objective.function(self.ends))
             restart = restart.under(dataclasses.replace(self.objective))
             self.refine(restart, 3)
@@ -61,7 +62,7 @@ class FunctionSearch(Search):
 
     def rough(self, x: Tensor) -> Moves:
         """The first, global part of the search."""
-        moves = Moves.start(self.objective, x)
+        moves = self.start(x)
         heuristics.along_axes(moves, self.far, self._ZOOMS if self.dim == 1 else 5, find_jumps=True)
         self.attempt(moves, self._explore)
         return moves
@@ -72,7 +73,9 @@ class FunctionSearch(Search):
         onward: list[Heuristic] = []
         if self.dim > 1:
             anywhere.append(lambda m: heuristics.borrow_directions(m, self.known, zooms, stream))
-            onward += [lambda m: heuristics.slide(m, zooms), lambda m: heuristics.stretch(m, zooms)]
+            onward += [lambda m: heuristics.slide(m, zooms)] * (not self.objective.constraint.iterative)
+            onward.append(lambda m: heuristics.stretch(m, zooms))
+            onward.append(lambda m: heuristics.along_creases(m, self.local, zooms))
             onward.append(lambda m: heuristics.jitter(m, zooms, stream))
         for _ in range(rounds):
             if not self.share(moves):

@@ -48,14 +48,26 @@ def gain_rate(model: Model, t: float, x: Tensor, u: Tensor, y: Tensor, delta: Te
     constraint, dynamics, driver, h = model.constraint, model.dynamics, model.driver, _INSTANT * model.maturity
     if constraint is None:
         return torch.zeros_like(y)
-    v, db = u - x, stream.normal(*x.shape) * math.sqrt(h)
-    cost = constraint.support(v)
-    drifted = v + (driver.pricing_drift(t, u) - driver.pricing_drift(t, x)) * h
-    noise = dynamics.diffuse(t, u, db) - dynamics.diffuse(t, x, db)
-    later = (constraint.support(drifted + noise) + constraint.support(drifted - noise)) / 2
-    if not (cost + later).isfinite().all():
+    db = stream.normal(*x.shape) * math.sqrt(h)
+    movable = constraint.movable(model.dim).to(x.device)
+
+    def move(sign: int) -> Tensor:
+        ends = [p + abs(sign) * driver.pricing_drift(t, p) * h + sign * dynamics.diffuse(t, p, db) for p in (x, u)]
+        return constraint.chart(ends[1]) - constraint.chart(ends[0])
+
+    v, up, down = map(move, (0, 1, -1))
+    cost, later = constraint.quick_support(v), (constraint.quick_support(up) + constraint.quick_support(down)) / 2
+    if not (cost + later).isfinite().all() or (up.abs() > 1e-9 * u.abs())[:, ~movable].any():
         return torch.full_like(cost, torch.inf)  # the dynamics turn a free move into one that C does not allow
+    higher = y * cost.exp() if constraint.proportional else y + cost
     # The point of C that prices v: far along v, the projection lands on it.
-    far = 1e6 * (delta.norm(dim=1) + cost / v.norm(dim=1).clamp_min(1e-300))[:, None]
-    hedge = constraint.project(delta + far * torch.nn.functional.normalize(v, dim=1, eps=1e-300))
-    return (later - cost) / h + driver.reduced(t, u, y + cost, hedge) - driver.reduced(t, x, y, hedge)
+    exposure = delta * constraint.per_share(u, higher)
+    far = 1e6 * (exposure.norm(dim=1) + cost / v.norm(dim=1).clamp_min(1e-300))[:, None]
+    exposure = constraint.project(exposure + far * torch.nn.functional.normalize(v, dim=1, eps=1e-300))
+    there, here = (
+        driver.reduced(t, point, value, exposure / constraint.per_share(point, value))
+        for point, value in ((u, higher), (x, y))
+    )
+    if constraint.proportional:
+        return y * (later - cost) / h + there * (-cost).exp() - here
+    return (later - cost) / h + there - here

@@ -15,14 +15,14 @@ _STRETCHES = torch.tensor([0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1.0, 1.05, 1.2, 1.5, 
 
 def along_axes(moves: Moves, grid: Tensor, zooms: int, find_jumps: bool) -> None:
     """Search each axis alone from x, then move the k best axes together, for every k."""
-    n, dim = moves.x.shape
-    axes = moves.objective.unit.diag()
+    axes = moves.objective.unit.diag()[moves.objective.axes]
+    dim = len(axes)
     steps, scores = zip(*(moves.line(ray(axis[None]), grid, zooms, find_jumps) for axis in axes), strict=True)
     if dim > 1:
         ranks = torch.stack(scores, dim=1).argsort(1, descending=True).argsort(1)
-        full = torch.stack(steps, dim=1) * moves.objective.unit
+        full = torch.stack(steps, dim=1)
         counts = torch.linspace(2, dim, min(dim - 1, 16), device=full.device).round()
-        moves.offer(full[:, None] * (ranks[:, None] < counts[:, None]))
+        moves.offer((full[:, None] * (ranks[:, None] < counts[:, None])) @ axes)
 
 
 def along_directions(moves: Moves, directions: Tensor, grid: Tensor, zooms: int, find_jumps: bool) -> None:
@@ -33,10 +33,10 @@ def along_directions(moves: Moves, directions: Tensor, grid: Tensor, zooms: int,
 
 def to_levels(moves: Moves, origin: Tensor, grid: Tensor, zooms: int) -> None:
     """Raise all assets under a level to it, or lower all those above it, as a worst-of or a best-of needs."""
-    unit = moves.objective.unit
-    frames = [(origin.mean(), unit.mean())]
-    if (origin > 0).all() and origin.std() > 1e-9 * origin.mean():
-        frames.append((origin, origin * (unit / origin).mean()))
+    unit, axes, logs = moves.objective.unit, moves.objective.axes, moves.objective.constraint.logarithmic
+    frames = [(origin[axes].mean(), unit[axes].mean())]
+    if (logs or (origin[axes] > 0).all()) and origin[axes].std() > 1e-9 * origin[axes].abs().mean():
+        frames.append((origin, unit[axes].mean() if logs else origin * (unit / origin)[axes].mean()))
     for base, step in frames:
         for cut in (torch.clamp_min, torch.clamp_max):
 
@@ -51,7 +51,9 @@ def to_candidates(moves: Moves, candidates: Tensor, heights: Tensor) -> None:
     best, rows = [], block_rows(max(1, 2**18 // candidates.numel()), candidates.numel(), candidates.device)
     for start in range(0, len(moves), rows):
         some = moves[start : start + rows]
-        best.append((heights - some.costs(candidates - some.x[:, None])).nan_to_num(nan=-torch.inf).argmax(1))
+        v = candidates - some.x[:, None]
+        costs = some.costs(v if len(moves.objective.axes) == v.shape[2] else some.clip(v), heights)
+        best.append((heights - costs).nan_to_num(nan=-torch.inf).argmax(1))
     moves.offer((candidates[torch.cat(best)] - moves.x)[:, None])
 
 
@@ -74,13 +76,24 @@ def stretch(moves: Moves, zooms: int) -> None:
     moves.line(lambda t: v.clamp(-(t * longest)[..., None], (t * longest)[..., None]), _STRETCHES[:7], zooms)
 
 
+def along_creases(moves: Moves, grid: Tensor, zooms: int) -> None:
+    """Under a net limit, assets may move together at little cost: shift all by its weights, or fill up to them."""
+    unit = moves.objective.unit
+    for weights in moves.objective.constraint.creases(len(unit)).to(unit):
+        v, step = moves.v.clone(), weights / (weights / unit).abs().max()
+        moves.line(ray(step[None], v), grid, zooms, find_jumps=True)
+        # The cost is linear between the levels at which one more asset is filled up.
+        levels = (moves.v / weights).nan_to_num(0.0, 0.0, 0.0)[..., None] * weights
+        moves.offer(torch.where(levels * (levels - moves.v[:, None]) > 0, levels, moves.v[:, None]))
+
+
 def sweep(moves: Moves, ends: Tensor, known: Tensor, grid: Tensor, zooms: int, stream: Stream) -> None:
     """Search one axis after the other from the current move.
 
     Besides ``grid``, each axis tries no move at all, and where the ``known`` moves (m, d) took it: ``ends`` (m, d).
     """
-    n, dim = moves.x.shape
-    for i in stream.permutation(dim).tolist():
+    n, axes = len(moves), moves.objective.axes
+    for i in (axes[k] for k in stream.permutation(len(axes)).tolist()):
         unit, base = moves.objective.unit[i], moves.v.clone()
         base[:, i] = 0
         now = moves.v[:, i : i + 1]
@@ -99,14 +112,13 @@ def cheapest_subsets(moves: Moves, ends: Tensor, known: Tensor, stream: Stream) 
 
     It finds which assets to move where several must move together, and a move of fewer gains nothing.
     """
-    n, dim = moves.x.shape
-    axes, steps = torch.eye(dim).to(ends), []
+    axes, steps = torch.eye(ends.shape[1]).to(ends), []
     for sign in (1, -1):
         # The level of each axis is drawn anew at each call, so that a claim with several gets to try them all.
         levels = torch.where(sign * known > 0, ends, torch.nan).nanquantile(stream.uniform(1)[0], dim=0)
         steps.append((sign * (levels - moves.x)).nan_to_num().clamp_min(0) * sign)
     up, down = steps
-    rising, falling = (moves.objective.constraint.support(sign * axes) for sign in (1, -1))
+    rising, falling = (moves.objective.constraint.quick_support(sign * axes) for sign in (1, -1))
     both = torch.where((down == 0) | ((up > 0) & (up < -down)), up, down)
     for step in (up, down, both) if up.any() and down.any() else (both,):
         costs = (torch.where(step > 0, rising, falling) * step.abs()).masked_fill(step == 0, torch.inf)
@@ -177,7 +189,9 @@ def ascend(moves: Moves, gradient: Callable[[Tensor], Tensor], iterations: int) 
     """Proximal gradient ascent from the current move, with a step for each point, for a smooth φ."""
     objective = moves.objective
     metric = objective.unit.square() if objective.constraint.separable else objective.unit.square().mean()
-    step = torch.full_like(moves.x[:, :1], 0.3 * moves.x.shape[1] ** 0.5 / objective.size)
+    step = torch.full_like(moves.x[:, :1], 0.3 * len(objective.axes) ** 0.5 / objective.size)
+    if objective.constraint.proportional:  # ``gradient`` is then that of log φ
+        step *= 0.3 * objective.size
     active = torch.arange(len(moves), device=step.device)
     factors = step.new_tensor([0.6, 2.5])
     for _ in range(iterations):

@@ -33,25 +33,26 @@ class NetworkSearch(Search):
     def __init__(
         self, network: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
     ) -> None:
-        region, size, unit = network.region, float(network.size), network.coordinates.unit
+        region, size, frame = network.region, float(network.size), network.coordinates
         distance_penalty = self._PENALTY_ERRORS * float(network.error) + self._PENALTY_SIZES * size
-        tail_error = _tail_error(network, thin_axes) if thin_axes is not None and len(unit) > 1 else None
-        objective = Objective(
-            network.value, constraint, region.lower, region.upper, unit, size, distance_penalty, tail_error=tail_error
+        tail_error = _tail_error(network, constraint, thin_axes) if thin_axes is not None and network.dim > 1 else None
+        bounds = (region.lower, region.upper)
+        objective = Objective.of(
+            network.value, constraint, bounds, frame, size, distance_penalty, tail_error=tail_error
         )
         super().__init__(objective, stream, effort)
         self.network, self.near = network, distance_grid(_NEAR, effort)
-        self.lines, self.candidates = self.directions(network.baskets / unit), region.landmarks
-        if self.dim < 4:
-            frame = network.coordinates
-            spread = torch.lerp(frame(region.lower), frame(region.upper), stream.sobol(192 * effort, self.dim))
-            self.candidates = torch.cat([self.candidates, frame.decode(spread)])
+        self.lines, candidates = self.directions(network.baskets / objective.unit), region.landmarks
+        if self.width < 4:
+            spread = torch.lerp(frame(region.lower), frame(region.upper), stream.sobol(192 * effort, self.width))
+            candidates = torch.cat([candidates, frame.decode(spread)])
+        self.candidates = constraint.chart(candidates)
 
     def __call__(self, x: Tensor) -> Moves:
         if not len(self.known) and len(x) > 4 * self._PILOT:
             self(x[: self._PILOT])
-        moves = Moves.start(self.objective, x)
-        heuristics.to_candidates(moves, self.candidates, self.network.value(self.candidates))
+        moves = self.start(x)
+        heuristics.to_candidates(moves, self.candidates, self.objective.function(self.candidates))
         # Following the moves of other points is far cheaper than scanning, which then seldom has more to add.
         self._follow(moves)
         self._ascend(moves)
@@ -72,12 +73,20 @@ class NetworkSearch(Search):
         return self.attempt(moves, lambda m: heuristics.borrow_directions(m, self.known, 0, self.stream)) or axes
 
     def _ascend(self, moves: Moves) -> None:
-        heuristics.ascend(moves, lambda u: self.network.value_and_gradient(u)[1], 5 * self.effort)
+        heuristics.ascend(moves, self._exposure, 5 * self.effort)
+
+    def _exposure(self, w: Tensor) -> Tensor:
+        constraint = self.objective.constraint
+        x = constraint.state(w)
+        value, gradient = self.network.value_and_gradient(x)
+        return gradient * constraint.per_share(x, value.clamp_min(1e-6 * self.objective.size))
 
 
-def _tail_error(network: Network, axes: Tensor) -> Callable[[Tensor], Tensor]:
+def _tail_error(network: Network, constraint: Constraint, axes: Tensor) -> Callable[[Tensor], Tensor]:
     """A network's error grows as its points thin out: here, with the fall of a normal log density past their median."""
     frame, error = network.coordinates, float(network.error)
     counted = axes.to(frame.scale)
     usual = (frame(network.region.landmarks).square() @ counted).median()
-    return lambda u: error * (_TAIL_RATE * (frame(u).square() @ counted - usual) / 2).clamp(0, _MOST_TAIL_ERROR)
+    return lambda w: (
+        error * (_TAIL_RATE * (frame(constraint.state(w)).square() @ counted - usual) / 2).clamp(0, _MOST_TAIL_ERROR)
+    )

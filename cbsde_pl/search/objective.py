@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.blocks import block_rows
+from cbsde_pl.sampling.coordinates import Coordinates
 
 #: Maps line parameters (n, k) to moves (n, k, d).
 Path = Callable[[Tensor], Tensor]
@@ -20,7 +21,7 @@ _BLOCK = 2**17
 
 @dataclass(frozen=True)
 class Objective:
-    """What is searched. ``lower``, ``upper`` and ``unit`` are (d,), and ``size`` is the scale of φ's values."""
+    """In the constraint's chart. ``lower``, ``upper`` and ``unit`` are (d,), and ``size`` is the scale of φ."""
 
     function: Callable[[Tensor], Tensor]
     constraint: Constraint
@@ -36,10 +37,31 @@ class Objective:
     #: How far φ may be wrong at points (..., d), beyond its usual error. A move is charged its rise, likewise.
     tail_error: Callable[[Tensor], Tensor] | None = None
 
+    @classmethod
+    def of(
+        cls,
+        function: Callable[[Tensor], Tensor],
+        constraint: Constraint,
+        bounds: tuple[Tensor, Tensor],
+        coordinates: Coordinates,
+        size: float,
+        distance_penalty: float,
+        **options: Any,
+    ) -> Self:
+        """From a function of the state, to be searched within ``bounds`` of the state."""
+        charted = (lambda w: function(constraint.state(w))) if constraint.logarithmic else function
+        unit, (lower, upper) = coordinates.unit / constraint.stretch(coordinates.origin), map(constraint.chart, bounds)
+        return cls(charted, constraint, lower, upper, unit, size, distance_penalty, **options)
+
+    @property
+    def axes(self) -> list[int]:
+        """The coordinates that a move may change."""
+        return self.constraint.movable(len(self.unit)).nonzero()[:, 0].tolist()
+
 
 @dataclass
 class Moves:
-    """For points x (n, d): bounds on the move, the best move ``v`` (n, d) and its ``score`` (n,)."""
+    """For points x (n, d) of the chart: bounds on the move, the best move ``v`` (n, d) and its ``score`` (n,)."""
 
     objective: Objective
     x: Tensor
@@ -52,6 +74,8 @@ class Moves:
     def start(cls, objective: Objective, x: Tensor) -> Self:
         """No move yet."""
         least, most = (objective.lower - x).clamp_max(0), (objective.upper - x).clamp_min(0)
+        fixed = ~objective.constraint.movable(x.shape[1]).to(x.device)
+        least, most = least.masked_fill(fixed, 0.0), most.masked_fill(fixed, 0.0)
         if objective.constraint.separable:
             axes = torch.eye(x.shape[1]).to(x)
             least[:, objective.constraint.support(-axes).isinf()] = 0
@@ -78,6 +102,11 @@ class Moves:
         """Indices of the points that have a move."""
         return self.v.any(1).nonzero()[:, 0]
 
+    @property
+    def ends(self) -> Tensor:
+        """The states (n, d) that the moves lead to."""
+        return self.objective.constraint.state(self.x + self.v)
+
     def clip(self, v: Tensor) -> Tensor:
         """Moves (n, k, d), cut to the bounds."""
         return v.clamp(self.least[:, None], self.most[:, None])
@@ -88,11 +117,11 @@ class Moves:
         u = (self.x[:, None] + v).clamp_min_(torch.minimum(self.x, self.objective.lower)[:, None])
         return self.objective.function(u.flatten(0, 1)).view(v.shape[:2])
 
-    def costs(self, v: Tensor) -> Tensor:
-        """What is charged for moves (n, k, d) when choosing among them."""
-        objective, x = self.objective, self.x[:, None]
+    def costs(self, v: Tensor, heights: Tensor) -> Tensor:
+        """What is charged for moves (n, k, d) that end at ``heights``, when choosing among them."""
+        objective, constraint, x = self.objective, self.objective.constraint, self.x[:, None]
         costs = (
-            objective.cost_factor * objective.constraint.support(v)
+            constraint.charge(heights, objective.cost_factor * constraint.quick_support(v))
             + objective.distance_penalty * (v.square() @ objective.unit**-2).sqrt()
         )
         return (
@@ -103,7 +132,8 @@ class Moves:
 
     def value(self) -> Tensor:
         """φ(x + v) − δ_C(v), a lower bound of the facelift: (n,)."""
-        return self.heights(self.v[:, None])[:, 0] - self.objective.constraint.support(self.v)
+        height, constraint = self.heights(self.v[:, None])[:, 0], self.objective.constraint
+        return height - constraint.charge(height, constraint.support(self.v))
 
     def offer(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Try moves (n, k, d) and keep any that is better. Returns their scores and costs, each (n, k)."""
@@ -113,8 +143,9 @@ class Moves:
             blocks = [self[start : start + rows].offer(v[start : start + rows]) for start in range(0, len(v), rows)]
             return torch.cat([block[0] for block in blocks]), torch.cat([block[1] for block in blocks])
         v = self.clip(v)
-        costs = self.costs(v)
-        scores = (self.heights(v) - costs).nan_to_num_(nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf)
+        heights = self.heights(v)
+        costs = self.costs(v, heights)
+        scores = (heights - costs).nan_to_num_(nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf)
         best, index = scores.max(1)
         better = (best > self.score).nonzero()[:, 0]
         self.v[better], self.score[better] = v[better, index[better]], best[better]

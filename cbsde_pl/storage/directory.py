@@ -102,11 +102,12 @@ class RunDirectory:
     def partial_path(self, name: str) -> Path:
         return self.checkpoints / f"{name}.partial.ckpt"
 
-    def read_stage(self, name: str) -> dict[str, Any] | None:
+    def read_stage(self, name: str, label: str) -> dict[str, Any] | None:
         """A finished stage, or None. Once one is missing, all later ones are trained again too."""
         record = None if self._retraining else self._read_if_whole(self.checkpoints / f"{name}.ckpt", name)
-        self._retraining = record is None
-        return record
+        # The label states the stage's time, which another release's grid may give another name.
+        self._retraining = record is None or record.get("label", label) != label
+        return None if self._retraining else record
 
     def read_partial(self, name: str) -> dict[str, Any] | None:
         return self._read_if_whole(self.partial_path(name), None)

@@ -12,8 +12,8 @@ import torch
 from cbsde_pl.analysis.backtest import Scenarios, Trades
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError
+from cbsde_pl.formulas.csv_table import Table, as_text
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.tables.reading import Table, as_text
 
 
 def read_prices(model: Model, table: Table) -> list[Scenarios]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.tables.reading import Table, as_text
+from cbsde_pl.formulas.csv_table import Table, as_text
 
 
 def evaluate_table(run: Run, table: Table, file: IO[str]) -> dict[str, int]:
@@ -25,7 +25,7 @@ def evaluate_table(run: Run, table: Table, file: IO[str]) -> dict[str, int]:
             raise table.refusal(chunk.lines[row], table.columns[0], float(t[row]), cause)
         points = torch.from_numpy(chunk.numbers)
         value, gradient, inside = run.surface.at_rows(points[:, 0].contiguous(), points[:, 1:])
-        results = torch.cat([value[:, None], run.project(gradient)], dim=1).T.tolist()
+        results = torch.cat([value[:, None], run.project(points[:, 1:], value, gradient)], dim=1).T.tolist()
         numbers = dict(zip(table.columns, chunk.numbers.T.tolist(), strict=True))
         columns = [numbers.get(i) or [as_text(row[i].strip()) for row in chunk.cells] for i in range(len(header))]
         columns += [[f"{number:.9g}" for number in column] for column in results]

@@ -6,8 +6,8 @@ import statistics
 from pathlib import Path
 from typing import Any
 
+from cbsde_pl.formulas.csv_table import as_text
 from cbsde_pl.storage.files import write_bytes, write_json
-from cbsde_pl.tables.reading import as_text
 
 
 def table_row(values: dict[str, Any], known: dict[str, float], results: list[dict[str, Any]]) -> dict[str, Any]:
@@ -16,7 +16,8 @@ def table_row(values: dict[str, Any], known: dict[str, float], results: list[dic
     for name, figures in (("price", [r["price"] for r in results]), ("delta1", [r["delta"][0] for r in results])):
         row[f"{name}_mean"] = statistics.fmean(figures)
         row[f"{name}_std"] = statistics.stdev(figures) if len(figures) > 1 else None
-    row |= known
+    errors = [r["error"] for r in results if r.get("error") is not None]
+    row |= {"error_mean": statistics.fmean(errors) if errors else None} | known
     if "exact" in known:
         row["worst_error"] = max((r["price"] - known["exact"] for r in results), key=abs)
     row["seconds_mean"] = statistics.fmean(r["seconds"] for r in results)

@@ -29,6 +29,8 @@ class TrainingContext:
     fitter: Fitter
     size: float
     directions: Tensor
+    #: Tells the stages of a run's later inductions from those of its first.
+    suffix: str = ""
     #: Seconds that the stages found in the directory took when they were trained.
     stored_seconds: float = 0.0
     _latest: list[Network] = field(default_factory=list)
@@ -41,15 +43,16 @@ class TrainingContext:
 
     def stream(self, *key: object, own: bool = False) -> Stream:
         """Random numbers for ``key``: the same on every rank, unless they are the rank's ``own``."""
-        return Stream(self.settings.seed, *key, *([self.ranks.rank] if own else []), device=self.ranks.device)
+        key = (*key, *[self.suffix] * bool(self.suffix), *[self.ranks.rank] * own)
+        return Stream(self.settings.seed, *key, device=self.ranks.device)
 
     def stage(
         self, name: str, label: str, build: Callable[[], StageModule | StageResult], counted: bool = True
     ) -> StageResult:
         """The result of fitting the module that ``build`` makes, unless the run directory already holds it."""
-        directory = self.fitter.directory
+        directory, name = self.fitter.directory, name + self.suffix
         self.ranks.check_interrupts()
-        record = self.ranks.on_rank_zero(lambda: directory.read_stage(name)) if directory else None
+        record = self.ranks.on_rank_zero(lambda: directory.read_stage(name, label)) if directory else None
         stored = record is not None
         if record is None:
             self.monitor.begin(label)
@@ -59,6 +62,7 @@ class TrainingContext:
                 made, fits = self.fit(f"{name}.{fits}" if fits else name, made), fits + 1
             record = {
                 "networks": {role: network.record() for role, network in made.networks.items()},
+                "label": label,
                 "figures": made.figures,
                 "steps": self._steps,
                 "seconds": time.monotonic() - began,

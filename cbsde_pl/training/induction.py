@@ -70,7 +70,9 @@ class Induction:
         t, end = self.grid.times[index : index + 2]
         exact = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
         name = f"dbdp_{self.grid.label(index)}"
-        work = functools.partial(dbdp_step, self.context, name, Step(self.model, t, end - t, following, exact))
+        work = functools.partial(
+            dbdp_step, self.context, name, Step(self.model, t, end - t, following, exact, self.grid.pieces)
+        )
         outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
         self.before[index] = self.after[index] = outcome.networks["y"]
         return self.after[index]

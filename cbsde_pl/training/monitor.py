@@ -40,6 +40,12 @@ class Monitor:
                 self._task = bar.add_task("", total=self.total, left="")
             yield
 
+    def expect(self, stages: int) -> None:
+        """So many more stages are to come."""
+        self.total += stages
+        if self._bar:
+            self._bar.update(self._task, total=self.total)
+
     def begin(self, label: str) -> None:
         self._label, self._began = label, time.monotonic()
         self._display(0.0, force=not self._durations)

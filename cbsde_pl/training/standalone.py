@@ -11,7 +11,9 @@ from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import ExtrapolationWarning, InputError
 from cbsde_pl.formulas.values import number, points, result_dtype
 from cbsde_pl.networks.base import Network
+from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model, Problem, model_of
+from cbsde_pl.sampling.transitions import DEFAULT_PIECES
 from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.torch_state import torch_defaults
@@ -57,7 +59,7 @@ class Standalone:
         if not self.network.contains(states).all():
             warnings.warn("Some points lie outside the trained region.", ExtrapolationWarning, stacklevel=4)
         value, gradient = self.network.value_and_gradient(states)
-        delta = gradient if constraint is None else constraint.project(gradient)
+        delta = allowed(constraint, states, value, gradient)
         return value.to(result_dtype(x)), delta.to(result_dtype(x))
 
     @torch_defaults()
@@ -65,7 +67,9 @@ class Standalone:
         t = number(t, "t")
         if not 0 <= t < self.t:
             raise InputError(f"t is {t:g}. A step goes back in time: give 0 ≤ t < {self.t:g}.")
-        module = dbdp_step(self._continued(), f"dbdp at {t}", Step(self.model, t, self.t - t, self.network))
+        module = dbdp_step(
+            self._continued(), f"dbdp at {t}", Step(self.model, t, self.t - t, self.network, pieces=DEFAULT_PIECES)
+        )
         return _placed(cast(DBDPStepModule, module), Standalone(self.model, self.context, t, self.t))
 
     @torch_defaults()

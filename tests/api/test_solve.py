@@ -58,6 +58,7 @@ def coupon():
 def test_the_inner_facelifts_make_the_coupons_price(coupon):
     assert coupon.price == pytest.approx(1.33505, abs=1e-3)
     assert_bounded(coupon, 1.33505, 5e-3)
+    assert coupon.result["continuous_gap"] == pytest.approx(1.3431 - 1.33505, rel=0.2)
     assert solve(shipped("coupon_1d"), settings={"facelift.inner": False}).price == pytest.approx(1.226, abs=1e-3)
 
 
@@ -201,7 +202,7 @@ def test_a_starved_run_warns():
         "network.width": 2,
         "optim.budget": 0.05,
     }
-    with pytest.warns(AccuracyWarning, match="Raise .*sampling.points"):
+    with pytest.warns(AccuracyWarning, match="[Rr]aise .*sampling.points"):
         solution = solve(shipped("coupon_1d"), settings=starved)
     assert solution.result["warnings"]
 

@@ -112,7 +112,7 @@ class Inconsistent(Shifted):
         (lambda: BlackScholes(0, 0.3, [[1, 0.5], [0.4, 1]]), "symmetric"),
         (lambda: claim("x[0]", dynamics=BlackScholes(0, 0.3, -0.6), x0=[1] * 3), "not positive definite"),
         (lambda: claim(dynamics=BlackScholes(0, [0.3, 0.2])), "sigma has 2 entries"),
-        (lambda: claim("x[0]", dynamics=Diffusion(0, [[1, 1], [2, 2]]), x0=[1, 1]), "singular"),
+        (lambda: claim("x[0]", dynamics=Diffusion(0, [1, 0]), x0=[1, 1]), "no noise.*dynamics.traded"),
         (lambda: claim(dynamics=Diffusion(lambda t, x: x[:, 0], 1)), r"drift returned shape.*\(n, d\)"),
         (lambda: claim(maturity=-1), "maturity"),
         (lambda: claim(x0=[-1]), "x0 must be positive"),

@@ -59,7 +59,9 @@ def test_a_far_gain_is_penalised_except_along_the_way_to_a_cliff():
     start = frame.origin[None]
     far = frame.decode(3.5 * torch.eye(2).double()) - start
     plain, penalised = (
-        Moves.start(NetworkSearch(network, problem.constraint, stream, 1, axes).objective, start).costs(far[None])[0]
+        Moves.start(NetworkSearch(network, problem.constraint, stream, 1, axes).objective, start).costs(
+            far[None], start
+        )[0]
         for axes in (None, distribution.normal_axes())
     )
     assert penalised[0] == plain[0]

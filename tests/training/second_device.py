@@ -159,6 +159,10 @@ CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
     "two assets": lambda: price("ball_2d", *CORRELATED),
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
+    "Heston": lambda: price("heston_digital"),
+    "curves and a short fee": lambda: price("earnings", "problem.driver.short_fee=0.05"),
+    "leverage": lambda: price("leveraged_call", "problem.driver.running=pos(x - 100)"),
+    "a net limit in cash": lambda: price("net_worst_of", "problem.dim=2"),
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.user_function import UserFunction
-from cbsde_pl.problem.constraints.balls import Ball, L1Ball
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.constraints.box import Box
 
 
 class UserConstraint(Constraint):
@@ -18,8 +16,8 @@ class UserConstraint(Constraint):
     def __init__(self, source: Any) -> None:
         if isinstance(source, type) or not all(callable(getattr(source, m, None)) for m in ("support", "project")):
             raise InputError(
-                "constraint must be Box(...), Ball(...), L1Ball(...), None, or an object with the methods "
-                f"support(y) and project(p), not {source!r:.80}."
+                "constraint must be Box, Ball, L1Ball, Net, a list of them, Cash or Leverage around those, None, "
+                f"or an object with the methods support(y) and project(p), not {source!r:.80}."
             )
         self._support = UserFunction(source.support, "constraint.support", "x", "scalar", {}, infinite=True)
         self._project = UserFunction(source.project, "constraint.project", "x", "vector", {})
@@ -46,12 +44,3 @@ class UserConstraint(Constraint):
                 "constraint.support and constraint.project describe different sets. support(y) must be the "
                 "largest p·y over the set, and project(p) the nearest point of it in the Euclidean norm."
             )
-
-
-def as_constraint(source: Any, dim: int) -> Constraint | None:
-    """The checked form of what a user gave as a constraint."""
-    if source is None:
-        return None
-    constraint = source if type(source) in (Box, Ball, L1Ball) else UserConstraint(source)
-    constraint.check(dim)
-    return constraint

@@ -11,6 +11,7 @@ from typing import Self
 from torch import Tensor
 
 from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.problem.curve import Schedule
 from cbsde_pl.problem.dynamics.base import Dynamics
 
 
@@ -23,6 +24,9 @@ class Driver:
     has_running_part = True
     #: False where ``reduced`` is known not to depend on the hedge.
     uses_delta = True
+    #: True where ``reduced`` is known to be a rate times y plus the running part, and not to depend on t.
+    affine = steady = False
+    schedules: tuple[Schedule, ...] = ()
     dynamics: Dynamics
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
@@ -31,11 +35,15 @@ class Driver:
         bound.dynamics = dynamics
         return bound
 
+    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
+        """Signs that the problem is not the one that was meant."""
+        return []
+
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
-        """The drift of X that goes with ``reduced``: (n, d)."""
+    def pricing_drift(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
+        """The drift of X that goes with ``reduced``, over the time from t to t + h: (n, d)."""
         raise NotImplementedError
 
     def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:

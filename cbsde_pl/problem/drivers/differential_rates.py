@@ -2,54 +2,114 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.user_function import Parameters, UserFunction, takes_one_argument
 from cbsde_pl.formulas.values import number
+from cbsde_pl.problem.curve import Curve, Schedule, shown, term_structure
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.dynamics.stepping import noise_of
+from cbsde_pl.torch_state import torch_defaults
+
+#: No traded asset earns an excess return of so many of its own standard deviations in a unit of time.
+_LARGEST_SHARPE_RATIO = 5.0
 
 
 class DifferentialRates(Driver):
-    """Bergman's driver: cash earns ``lend`` and costs ``borrow``, which defaults to ``lend``.
+    """Bergman's driver: cash earns ``lend`` and costs ``borrow``, which defaults to ``lend``. Each may be a ``Curve``.
 
-    ``running`` is a payoff per unit of time: a function of (t, x) or of x alone, or a formula.
+    ``running`` is a payoff per unit of time: a function of (t, x) or of x alone, or a formula. ``short_fee`` is
+    charged on the value of short positions: a rate or a ``Curve``, or one for each traded asset.
     """
 
     convex = True
     _running: UserFunction | None = None
+    _fee: Schedule
+    #: The indices of the traded coordinates.
+    _assets: list[int]
 
-    def __init__(self, lend: float, borrow: float | None = None, running: Any = None) -> None:
-        self.lend = number(lend, "driver.lend")
-        self.borrow = self.lend if borrow is None else number(borrow, "driver.borrow")
-        if self.borrow < self.lend:
+    @torch_defaults()
+    def __init__(self, lend: Any, borrow: Any = None, running: Any = None, short_fee: Any = 0) -> None:
+        self.lend = _rate(lend, "driver.lend")
+        self.borrow = self.lend if borrow is None else _rate(borrow, "driver.borrow")
+        self.running, self.short_fee = running, term_structure(short_fee, "driver.short_fee")
+        self._lend, self._borrow = Schedule(self.lend, "driver.lend", 1), Schedule(self.borrow, "driver.borrow", 1)
+        spreads = [np.subtract(*self.rates(t)[::-1]) for t in (*self._lend.ends, *self._borrow.ends)]
+        if min(spreads) < 0:
             raise InputError(
                 f"driver.borrow ({self.borrow}) is below driver.lend ({self.lend}), which is an arbitrage. "
                 "Give borrow ≥ lend."
             )
-        self.running = running
-        self.has_running_part, self.uses_delta = running is not None, self.borrow > self.lend
+        fees = Schedule(self.short_fee, "driver.short_fee").values
+        if (fees < 0).any():
+            raise InputError("driver.short_fee is negative, which is an arbitrage. Give a fee ≥ 0, such as 0.02.")
+        self.has_running_part, self.uses_delta = running is not None, bool(max(spreads) > 0 or fees.any())
+        self.affine = not self.uses_delta
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
         bound = super().bind(dynamics, x0, parameters)
+        bound._assets = dynamics.is_traded.nonzero()[:, 0].tolist()
+        bound._fee = Schedule(self.short_fee, "driver.short_fee", len(bound._assets) or None)
+        bound.schedules = (self._lend, self._borrow, bound._fee)
+        bound.steady = all(schedule.steady for schedule in bound.schedules)
         if self.running is not None:
             arguments = "x" if callable(self.running) and takes_one_argument(self.running) else "tx"
             bound._running = UserFunction(self.running, "driver.running", arguments, "scalar", parameters)
+            bound.steady &= "t" not in bound._running.uses
         return bound
+
+    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
+        dynamics, t = self.dynamics, maturity / 2
+        if dynamics.exact:
+            return []
+        x = torch.cat([x0[None], x0 + 0.01 * (noise_of(dynamics.vol_at(0.0, x0[None])) * t**0.5)[0].diag()])
+        x = dynamics.confine(x)
+        drift, noise = dynamics.drift_at(t, x), noise_of(dynamics.vol_at(t, x))[0]
+        slope = ((drift[1:] - drift[0]).diagonal() / (x[1:] - x0).diagonal()).nan_to_num()
+        # A price's drift is in proportion to it. That of a variance or a rate pulls towards a level.
+        reverts = (slope * maturity < -0.05) & ((drift[0] - slope * x0).abs() >= 0.05 * (slope * x0).abs())
+        sharpe = (drift - self.pricing_drift(t, x))[0].abs() / noise
+        return [
+            f"The drift of x[{axis}] makes no sense for a traded asset, yet it is priced as one, with its drift "
+            "replaced by the lending rate. If it is a factor, such as a volatility or a short rate, list the other "
+            "coordinates in dynamics.traded. If it is traded, list it there too."
+            for axis in self._assets
+            if getattr(dynamics, "traded", ()) is None and (reverts[axis] or sharpe[axis] > _LARGEST_SHARPE_RATIO)
+        ]
+
+    def rates(self, t: float, h: float = 0.0) -> tuple[float, float]:
+        """For lending and for borrowing, over the time from t to t + h."""
+        return float(self._lend.mean(t, h)), float(self._borrow.mean(t, h))
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         delta = self.dynamics.to_delta(t, x, z)
-        premium = (delta * (self.dynamics.drift_at(t, x) - self.lend * x)).sum(1)
+        premium = (delta * (self.dynamics.drift_at(t, x) - self.pricing_drift(t, x))).sum(1)
         return self.reduced(t, x, y, delta) - premium
 
-    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
-        return self.lend * x
+    def pricing_drift(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
+        growth = (self._lend.mean(t, h) - self.dynamics.yields.mean(t, h)).to(x)
+        if len(self._assets) == x.shape[1]:
+            return growth * x
+        drift = self.dynamics.drift_at(t, x, h).clone()
+        drift[:, self._assets] = growth * x[:, self._assets]
+        return drift
+
+    def positions(self, x: Tensor, delta: Tensor) -> Tensor:
+        """The cash in each traded asset: (n, assets)."""
+        return delta * x if len(self._assets) == x.shape[1] else (delta * x)[:, self._assets]
+
+    def short_cost(self, t: float, positions: Tensor, h: float = 0.0) -> Tensor | float:
+        """The fee for a unit of time: (n,)."""
+        return (self._fee.mean(t, h).to(positions) * (-positions).relu()).sum(1) if self._fee.values.any() else 0.0
 
     def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
-        debt = ((delta * x).sum(1) - y).clamp_min(0)
-        return -self.lend * y + (self.borrow - self.lend) * debt + self.running_part(t, x, y, delta)
+        (lend, borrow), positions = self.rates(t), self.positions(x, delta)
+        funding = -lend * y + (borrow - lend) * (positions.sum(1) - y).clamp_min(0) + self.short_cost(t, positions)
+        return funding + self.running_part(t, x, y, delta)
 
     def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
         if self._running is None:
@@ -57,4 +117,10 @@ class DifferentialRates(Driver):
         return self._running(x) if self._running.arguments == "x" else self._running(t, x)
 
     def __repr__(self) -> str:
-        return f"DifferentialRates(lend={self.lend}, borrow={self.borrow}, running={self.running!r})"
+        fee = f", short_fee={shown(self.short_fee)}" if shown(self.short_fee) else ""
+        return f"DifferentialRates(lend={self.lend}, borrow={self.borrow}, running={self.running!r}{fee})"
+
+
+def _rate(value: Any, name: str) -> float | Curve:
+    rate = term_structure(value, name)
+    return rate if isinstance(rate, Curve) else number(value, name)

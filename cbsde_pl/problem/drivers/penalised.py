@@ -8,7 +8,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.user_function import Parameters
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.constraints.user import as_constraint
+from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
@@ -31,27 +31,32 @@ class Penalised(Driver):
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
         bound = super().bind(dynamics, x0, parameters)
-        constraint = as_constraint(self.constraint, len(x0))
+        constraint = as_constraint(self.constraint, len(x0), dynamics)
         if constraint is None:
             raise InputError("A penalised driver needs a constraint to penalise, such as Box(-1, 1).")
         bound._inner, bound._set = as_driver(self.driver).bind(dynamics, x0, parameters), constraint
         bound.convex, bound.has_running_part = bound._inner.convex, bound._inner.has_running_part
+        bound.steady, bound.schedules = bound._inner.steady, bound._inner.schedules
+        bound.convex &= not constraint.proportional
         return bound
 
-    def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return self._inner(t, x, y, z) + self._penalty(self.dynamics.to_delta(t, x, z))
+    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
+        return self._inner.doubts(x0, maturity)
 
-    def pricing_drift(self, t: float, x: Tensor) -> Tensor:
-        return self._inner.pricing_drift(t, x)
+    def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return self._inner(t, x, y, z) + self._penalty(x, y, self.dynamics.to_delta(t, x, z))
+
+    def pricing_drift(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
+        return self._inner.pricing_drift(t, x, h)
 
     def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
-        return self._inner.reduced(t, x, y, delta) + self._penalty(delta)
+        return self._inner.reduced(t, x, y, delta) + self._penalty(x, y, delta)
 
     def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
         return self._inner.running_part(t, x, y, delta)
 
-    def _penalty(self, delta: Tensor) -> Tensor:
-        return self.weight * (delta - self._set.project(delta.detach())).norm(dim=1)
+    def _penalty(self, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
+        return self.weight * (delta - self._set.hedge(x, y.detach(), delta.detach())).norm(dim=1)
 
     def __repr__(self) -> str:
         return f"Penalised({self.driver!r}, {self.constraint!r}, weight={self.weight})"

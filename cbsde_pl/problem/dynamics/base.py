@@ -1,29 +1,44 @@
 """The forward process dX = b(t, X) dt + σ(t, X) dB. States x are (n, d) and t is a float."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.problem.curve import Schedule
+from cbsde_pl.problem.dynamics.stepping import Edge, times_vol
 
 
 class Dynamics:
-    """Subclasses give ``bind``, ``drift_at`` and ``vol_at``. The rest follows from those."""
+    """Subclasses give ``bind``, ``drift_at``, ``vol_at`` and ``step``. The rest follows from those."""
 
     #: Whether ``step`` has the exact law for any step size.
     exact = False
-    #: The state space, each (d,), once bound.
+    #: Once bound, each (d,): the state space, and which coordinates are assets and not factors.
     floor: Tensor
     ceiling: Tensor
+    is_traded: Tensor
+    #: What a share earns, as a share of its price.
+    yields: Schedule
+    #: Whether the coefficients are known not to depend on t, and whether σ is invertible.
+    steady = False
+    invertible = True
+
+    #: The bounds of the state space, if the step is not exact.
+    edges: Sequence[Edge] = ()
 
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         """A checked copy for the dimension of ``x0`` (d,)."""
         raise NotImplementedError
 
-    def drift_at(self, t: float, x: Tensor) -> Tensor:
-        """b(t, x): (n, d)."""
+    @property
+    def schedules(self) -> list[Schedule]:
+        return [self.yields]
+
+    def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
+        """b(·, x) over the time from t to t + h: (n, d)."""
         raise NotImplementedError
 
     def vol_at(self, t: float, x: Tensor) -> Tensor:
@@ -31,18 +46,12 @@ class Dynamics:
         raise NotImplementedError
 
     def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
-        """The state at t + h, given the Brownian increments ``db`` (n, d). ``drift`` (n, d) replaces b(t, x)."""
-        drift = self.drift_at(t, x) if drift is None else drift
-        return self.confine(x + drift * h + self.noise(t, x, h, db))
-
-    def noise(self, t: float, x: Tensor, h: float, db: Tensor) -> Tensor:
-        """The part of a step that has mean zero: (n, d)."""
-        return self.diffuse(t, x, db)
+        """The state at t + h, given the Brownian increments ``db`` (n, d). ``drift`` (n, d) replaces b."""
+        raise NotImplementedError
 
     def diffuse(self, t: float, x: Tensor, db: Tensor) -> Tensor:
         """σ·db: (n, d)."""
-        vol = self.vol_at(t, x)
-        return vol * db if vol.ndim == 2 else (vol * db[:, None]).sum(2)
+        return times_vol(self.vol_at(t, x), db)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points of the state space."""
@@ -54,16 +63,12 @@ class Dynamics:
         return vol * delta if vol.ndim == 2 else (delta[:, None] @ vol)[:, 0]
 
     def to_delta(self, t: float, x: Tensor, z: Tensor) -> Tensor:
-        """σ⁻ᵀ·z, the shares held: (n, d)."""
+        """The shares held, which are the shortest solution of σᵀ·delta = z: (n, d)."""
         vol = self.vol_at(t, x)
         if vol.ndim == 2:
-            singular, delta = (vol == 0).any(), z / vol
-        else:
-            delta, info = torch.linalg.solve_ex(vol.mT, z[..., None])
-            singular, delta = info.any(), delta[..., 0]
-        if singular:
-            raise InputError(
-                f"dynamics.vol is singular at t = {t:.6g} for some states, so shares cannot be recovered from Z. "
-                "Keep it invertible with a small floor, or bound the state with lower and upper."
-            )
-        return delta
+            return z / vol.masked_fill(vol == 0, torch.inf)
+        if self.invertible:
+            delta, singular = torch.linalg.solve_ex(vol.mT, z[..., None])
+            if not singular.any():
+                return delta[..., 0]
+        return (torch.linalg.pinv(vol.mT, rtol=1e-10) @ z[..., None])[..., 0]

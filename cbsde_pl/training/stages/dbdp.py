@@ -5,17 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.distribution import KINDS
-from cbsde_pl.scheme.effort import tolerance
-from cbsde_pl.scheme.targets import Step
+from cbsde_pl.sampling.transitions import Branches
+from cbsde_pl.scheme.effort import growth_towards_maturity, tolerance
+from cbsde_pl.scheme.targets import EXACT_BRANCHES, Step
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
 from cbsde_pl.training.modules.dbdp import DBDPStepModule
 from cbsde_pl.training.stages.regression import Regression, Targets
 
-#: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
-_EXACT_BRANCHES = 4
 #: The noise that centring may add to the price over all steps, as a share of it.
 _NOISE = 5e-4
 #: The most further samples, each as large as the training set, that are drawn to get there.
@@ -29,12 +27,11 @@ def dbdp_step(context: TrainingContext, name: str, step: Step) -> StageModule:
 def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageModule:
     """Predict the driver, train, correct the driver, and finish by least squares."""
     settings, ranks = context.settings, context.ranks
-    pairs = context.hyperparameters.branches * (_EXACT_BRANCHES if step.exact else 1)
+    pairs = context.hyperparameters.branches * (EXACT_BRANCHES if step.exact else 1)
     stream = context.stream(name, "moves", own=True)
 
     def known_part(x: Tensor) -> list[Tensor]:
-        rows = block_rows(max(64, 2**18 // (pairs * max(4, step.model.dim))), 2 * pairs * step.model.dim**2, x.device)
-        parts = [step.known_part(block, pairs, stream) for block in ranks.blocks(x, rows)]
+        parts = [step.known_part(block, pairs, stream) for block in ranks.blocks(x, Branches.rows(x, pairs))]
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     def targets(x: Tensor) -> tuple[Targets, Tensor]:
@@ -71,7 +68,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageMod
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
         tolerance=tolerance(step.h / (maturity - step.t), left, y.dim, new, facelift=False),
-        iterations=context.hyperparameters.dbdp_iterations * max(left, 0.1) ** -0.35,
+        iterations=context.hyperparameters.dbdp_iterations * growth_towards_maturity(left),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
     ).start(guess)
@@ -85,11 +82,19 @@ def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModu
     z, _ = context.network(name, t, everywhere, settings.dbdp.activation, vector=True)
     z.size.copy_(y.size / math.sqrt(model.maturity))
 
+    # Where σ is singular, z does not tell what the hedge earns, so that part of f is moved into the drift.
+    reduced, start = not model.dynamics.invertible, step.ends[0]
+
+    def drive(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        if reduced:
+            return model.driver.reduced(start, x, y, model.dynamics.to_delta(start, x, z)) * h
+        return model.driver(start, x, y, z) * h
+
     def draw(key: int | str, count: int) -> Batch:
         stream = context.stream(name, "batch", key, own=True)
         x = context.distribution.sample(t, count, stream, quasi=False)
         db = stream.normal(*x.shape) * math.sqrt(h)
-        target = step.value(model.dynamics.step(t, x, h, db))
+        target = step.value(model.dynamics.step(t, x, h, db, model.driver.pricing_drift(t, x, h) if reduced else None))
         return {"x": x, "db": db, "target": target, "weight": y.coordinates.weights(x)}
 
     if new:
@@ -99,6 +104,6 @@ def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModu
     def finish() -> StageResult:
         return StageResult({"y": y, "z": z})
 
-    module = DBDPStepModule(plan, y, z, lambda *state: model.driver(t, *state) * h)
+    module = DBDPStepModule(plan, y, z, drive)
     module.finish = finish
     return module

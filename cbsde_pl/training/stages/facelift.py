@@ -44,6 +44,6 @@ def violations(context: TrainingContext, name: str, lift: FaceliftInput, network
     x = context.distribution.sample(lift.t, 1024, context.stream(name, "fresh"), quasi=False)
     value, gradient = network.value_and_gradient(x)
     return {
-        "constraint_violation": float((gradient - lift.constraint.project(gradient)).norm(dim=1).mean()),
+        "constraint_violation": float((gradient - lift.constraint.hedge(x, value, gradient)).norm(dim=1).mean()),
         "domination_gap": float((lift.phi(x) - value).clamp_min(0).mean()),
     }

@@ -41,9 +41,9 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     if inner and lift.constraint:
         search = NetworkSearch(inner.network, lift.constraint, stream, effort, inner.thin_axes)
         few = inside(x[: _SCREEN_POINTS * effort * (4 if x.shape[1] < 3 else 1)])
-        due, figures["pressure"] = _screen(context, name, inner, search(few))
+        due, figures["pressure"], deferred = _screen(context, name, inner, search(few))
         if not due and inner.may_skip:
-            return StageResult({}, figures | {"lift": 0.0})
+            return StageResult({}, figures | {"lift": 0.0, "deferred": deferred})
 
     def lifted(x: Tensor) -> Tensor:
         if search is None:
@@ -57,10 +57,12 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
         values = lifted(x)
 
         def revise(network: Network) -> None:
+            if not isinstance(search, FunctionSearch):
+                return
             # The network generalises over a rare miss of the search, and so points it out.
             above, rows = (network.value(x) - values).topk(min(_SUSPECTS, len(x)))
             rows = rows[above > _SUSPECT_GAP * network.size]
-            if isinstance(search, FunctionSearch) and len(rows):
+            if len(rows):
                 values[rows] = torch.maximum(values[rows], search.again(x[rows]).value())
 
         return Targets(x, lambda _: values, revise)
@@ -95,19 +97,21 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     ).start(target)
 
 
-def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) -> tuple[bool, float]:
-    """Whether the moves of a few points call for a lift, and how much the equation can have added to their gain."""
+def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) -> tuple[bool, float, float]:
+    """Whether a few points' moves call for a lift, how much the equation can have added, and their gain on the core."""
     network, model, moved = date.network, date.model, moves.moved
-    phi, some, added = network.value(moves.x), moves[moved], 0.0
+    x = moves.objective.constraint.state(moves.x)
+    phi, some, added = network.value(x), moves[moved], 0.0
     if len(some):
-        ends = model.dynamics.confine(some.x + some.v)
+        ends = model.dynamics.confine(some.ends)
         state = phi[moved], network.value_and_gradient(ends)[1]
-        added = bound_gain(model, date.times, some.x, ends, *state, context.stream(name, "pressure", own=True))
+        added = bound_gain(model, date.times, x[moved], ends, *state, context.stream(name, "pressure", own=True))
     added = context.ranks.mean(moves.x.new_tensor([min(added, context.size)]))
     gain = moves.value() - phi
-    seen = context.ranks.mean(network.coordinates.weights(moves.x) * gain.square()) ** 0.5
+    seen = context.ranks.mean(network.coordinates.weights(x) * gain.square()) ** 0.5
     smallest = _SMALLEST_LIFT * context.size
-    return min(seen, date.gain_bound + added) >= smallest and seen >= _SMALLEST_TO_ERROR * float(network.error), added
+    due = min(seen, date.gain_bound + added) >= smallest and seen >= _SMALLEST_TO_ERROR * float(network.error)
+    return due, added, min(context.ranks.mean(gain[::KINDS]), date.gain_bound + added)
 
 
 def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor]) -> Tensor:
@@ -118,11 +122,13 @@ def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor])
     moves, objective, coordinates = moves[::KINDS], moves.objective, network.coordinates
     lower, upper = (
         torch.where(
-            (edge - bound.to(edge)).abs() < 0.01 * objective.unit, edge, coordinates.decode(coordinates(edge) + step)
+            (edge - bound.to(edge)).abs() < 0.01 * coordinates.unit, edge, coordinates.decode(coordinates(edge) + step)
         )
-        for edge, bound, step in zip((objective.lower, objective.upper), bounds, (0.5, -0.5), strict=True)
+        for edge, bound, step in zip((network.region.lower, network.region.upper), bounds, (0.5, -0.5), strict=True)
     )
-    near = dataclasses.replace(objective, lower=lower, upper=upper)
+    near = dataclasses.replace(
+        objective, lower=objective.constraint.chart(lower), upper=objective.constraint.chart(upper)
+    )
     inside = moves.under(near)
     inside.offer(torch.zeros_like(moves.v[:, None]))
     return (moves.value() - inside.value()).clamp_min(0)

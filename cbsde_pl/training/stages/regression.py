@@ -11,7 +11,6 @@ from torch import Tensor
 
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.least_squares import LeastSquares
-from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import FAR_OFF, PROGRESS, ROUNDS, Effort, noise_share
 from cbsde_pl.training.context import TrainingContext
@@ -109,7 +108,7 @@ class Regression:
     def _finish(self, index: int, before: _Fit, x: Tensor, target: Tensor, last: bool) -> StageModule | StageResult:
         network, fit = self.network.requires_grad_(False), before
         # Where least squares has sufficed, the few gradient steps only try whether it can be bettered.
-        if before.excess > 1 or self._measure()[0] < before.error / 2 or isinstance(network, Perceptron):
+        if before.excess > 1 or self._measure()[0] < before.error / 2 or not network.has_splines:
             for part in (*self.data, self.fresh[0]):
                 part.revise(network)
             target = self._joined()[1]
@@ -138,7 +137,7 @@ class Regression:
         """
         network, before = self.network, copy.deepcopy(self.network.state_dict())
         plain = self._solve(x, target, hidden=True, splines=False)
-        if plain.excess <= enough or isinstance(network, Perceptron):
+        if plain.excess <= enough or not network.has_splines:
             return plain
         network.load_state_dict(before)
         both = self._solve(x, target, hidden=True, splines=True, turns=int(network.uses_splines))

@@ -1,11 +1,11 @@
-"""CSV files of times and states, read as spreadsheets save them and written so that spreadsheets read them safely."""
+"""CSV files of numbers, read as spreadsheets save them and written so that spreadsheets read them safely."""
 
 import csv
 import itertools
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.text import GUESS, encoding_of
 
 _DELIMITERS = ",;\t|"
-_ALIASES = {"time": "t", "x": "x1"}
+_ALIASES = {"time": "t", "x": "x1", "spot": "x1", "volatility": "vol", "sigma": "vol"}
 _HEADER_WITHIN = 100
 _CELLS_IN_A_CHUNK = 200_000
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
@@ -24,7 +24,7 @@ _TYPOGRAPHY = str.maketrans("−–\u00a0\u202f’", "--  '", "\u200b\ufeff\x1a"
 
 @dataclass(frozen=True)
 class Chunk:
-    """Rows of a table: their line numbers, their cells, and t and x as numbers (rows, 1 + d)."""
+    """Rows of a table: their line numbers, their cells, and the wanted columns as numbers (rows, wanted)."""
 
     lines: list[int]
     cells: list[list[str]]
@@ -32,12 +32,14 @@ class Chunk:
 
 
 class Table:
-    """A CSV file with the columns t and x1 to xd, in any order and among any others.
+    """A CSV file with the ``wanted`` columns, in any order and among any others. A number d wants t and x1 to xd.
 
     ``decimal`` is "." or ",". It and ``encoding`` are told from the file if they are None.
     """
 
-    def __init__(self, path: Path, dim: int, decimal: str | None = None, encoding: str | None = None) -> None:
+    def __init__(
+        self, path: Path, wanted: int | Sequence[str], decimal: str | None = None, encoding: str | None = None
+    ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark must be . or , and not {decimal!r:.20}.")
         found = encoding_of(path)
@@ -49,21 +51,28 @@ class Table:
         if not encoding and found == GUESS:
             message = f"{path} is not UTF-8, so its text is read as {GUESS}. If that garbles it, give --encoding."
             warnings.warn(message, stacklevel=2)
-        wanted = ["t", *(f"x{i + 1}" for i in range(dim))]
-        self._skip, self.delimiter, self.header = self._find_header(wanted)
-        self.names = [_name(cell) for cell in self.header]
+        dim = wanted if isinstance(wanted, int) else None
+        names = state_columns(wanted) if isinstance(wanted, int) else list(wanted)
+        self._skip, self.delimiter, self.header = self._find_header(names)
+        self.names = [column_name(cell) for cell in self.header]
+        self.select(names, decimal)
+        if dim and f"x{dim + 1}" in self.names:
+            raise InputError(f"{path} has a column x{dim + 1}, but the problem has {dim} assets. {self._needs(names)}")
+
+    def select(self, wanted: Sequence[str], decimal: str | None = None) -> None:
+        """Make these the columns that are read as numbers."""
         for name in wanted:
-            if self.names.count(name) != 1:
-                fault = "no column" if name not in self.names else "two columns named"
-                raise InputError(f"{path}, row {self._skip}: the header has {fault} {name}. {self._needs(wanted)}")
-        if f"x{dim + 1}" in self.names:
-            raise InputError(f"{path} has a column x{dim + 1}, but the problem has {dim} assets. {self._needs(wanted)}")
-        self.columns = [self.names.index(name) for name in wanted]
+            if self.names.count(column_name(name)) != 1:
+                fault = "no column" if column_name(name) not in self.names else "two columns named"
+                raise InputError(f"{self.path}, row {self._skip}: the header has {fault} {name}. {self._needs(wanted)}")
+        self.columns = [self.names.index(column_name(name)) for name in wanted]
         self.decimal = decimal or self._find_decimal()
 
     @staticmethod
-    def _needs(wanted: list[str]) -> str:
-        return f"It needs the columns t and x1{f' to {wanted[-1]}' if len(wanted) > 2 else ''}."
+    def _needs(wanted: Sequence[str]) -> str:
+        if len(wanted) > 2 and list(wanted) == state_columns(len(wanted) - 1):
+            return f"It needs the columns t and x1 to {wanted[-1]}."
+        return f"It needs the column{'s' * (len(wanted) > 1)} {' and '.join(wanted)}."
 
     def _find_header(self, wanted: list[str]) -> tuple[int, str, list[str]]:
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
@@ -72,7 +81,9 @@ class Table:
                 line = file.readline(2**17 - 1)
                 for delimiter in _DELIMITERS:
                     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                    if (found := len({*map(_name, cells)} & {*wanted})) > best[0]:
+                    if (found := len({*map(column_name, cells)} & {*map(column_name, wanted)})) and (
+                        found > best[0] or (number == best[1] and found == best[0] and len(cells) > len(best[3]))
+                    ):
                         best = (found, number, delimiter, cells)
         if not best[0]:
             raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {self._needs(wanted)}")
@@ -109,7 +120,7 @@ class Table:
         doubtful = None
         for line, cells in self._rows():
             for column in self.columns:
-                readings = {mark: _read(cells[column], mark) for mark in ".,"}
+                readings = {mark: read_number(cells[column], mark) for mark in ".,"}
                 possible = [mark for mark, value in readings.items() if value is not None]
                 if len(possible) == 1:
                     return possible[0]
@@ -129,6 +140,13 @@ class Table:
             lines, cells = [line for line, _ in piece], [row for _, row in piece]
             yield Chunk(lines, cells, np.stack([self._column(lines, cells, column) for column in self.columns], axis=1))
 
+    def numbers(self) -> np.ndarray:
+        """All of the wanted columns: (rows, wanted)."""
+        chunks = [chunk.numbers for chunk in self.chunks()]
+        if not chunks:
+            raise InputError(f"{self.path} has no rows under its header.")
+        return np.concatenate(chunks)
+
     def _column(self, lines: list[int], cells: list[list[str]], column: int) -> np.ndarray:
         texts = [row[column] for row in cells]
         joined = "\n".join(texts)
@@ -139,23 +157,30 @@ class Table:
                     return values
             except ValueError:
                 pass  # the slow way below names the cell
-        read = [_read(text, self.decimal) for text in texts]
+        read = [read_number(text, self.decimal) for text in texts]
         if None in read:
             row = read.index(None)
             cause = f"is not a number such as 1{self.decimal}5" if texts[row].strip() else "is empty. Give a number"
-            hint = ". Give t as the time since the start, in the unit of the maturity" * (column == self.columns[0])
+            hint = ". Give t as the time since the start, in the unit of the maturity" * (self.names[column] == "t")
             raise self.refusal(lines[row], column, texts[row], cause + hint * bool(texts[row].strip()))
         return np.array(read)
 
 
-def _name(cell: str) -> str:
+def state_columns(dim: int) -> list[str]:
+    return ["t", *(f"x{i + 1}" for i in range(dim))]
+
+
+def column_name(cell: str) -> str:
+    """A header without case, spaces and underscores."""
     name = re.sub(r"[\s_]", "", cell.translate(_TYPOGRAPHY)).lower()
     return _ALIASES.get(name, name)
 
 
-def _read(cell: str, decimal: str) -> float | None:
+def read_number(cell: str, decimal: str) -> float | None:
     """A finite number, which may have separators between thousands."""
     text, other = cell.translate(_TYPOGRAPHY).strip(), "," if decimal == "." else "."
+    if text.endswith("%") and "%" not in text[:-1]:
+        return None if (share := read_number(text[:-1], decimal)) is None else share / 100
     if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}([{other} '][0-9]{{3}})+([{decimal}][0-9]*)?", text):
         text = re.sub(f"[{other} ']", "", text)
     if other in text or not _NUMBER.fullmatch(text):

@@ -1,0 +1,160 @@
+"""Solving once or several times: for a continuous constraint, and until the error is within a tolerance."""
+
+import copy
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cbsde_pl.analysis.check import corrected, error_parts, yardstick
+from cbsde_pl.analysis.estimator import Estimate, Estimator
+from cbsde_pl.analysis.forward import ForwardSimulation
+from cbsde_pl.errors import InputError
+from cbsde_pl.networks.surface import Surface
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.scheme.discretisation import Discretisation
+from cbsde_pl.scheme.hyperparameters import check_paths, choose_hyperparameters
+from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
+from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.fitting import Fitter
+from cbsde_pl.training.induction import Induction, count_stages
+
+#: Under a tolerance, at most so many solves follow the first. Each doubles the work on one part of the error.
+MOST_REFINEMENTS = 3
+#: The check draws paths until its noise is this share of the price, as far as its time allows.
+_NOISE = 3e-4
+#: It takes up to so many times that long while the noise is much of the tolerance.
+_MORE_PATHS = 8
+#: A continuous constraint is extrapolated from so many dates, a half and a quarter of them.
+_DATES = 20
+#: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
+_SLOW_CONVERGENCE = 2.5
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One induction with its check. ``price`` may differ from ``backward``, which is what its networks give."""
+
+    settings: Settings
+    context: TrainingContext
+    surface: Surface
+    stages: dict[str, dict[str, float]]
+    backward: float
+    price: float
+    estimate: Estimate | None = None
+    parts: dict[str, float] = field(default_factory=dict)
+    extrapolation: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return sum(self.parts.values())
+
+
+def first_settings(settings: Settings) -> Settings:
+    """Those of the first induction."""
+    if settings.tolerance and not settings.check.enabled:
+        raise InputError("tolerance needs the error bar, which check.enabled=false turns off. Drop one of the two.")
+    if settings.time.dates != CONTINUOUS:
+        return settings
+    if not settings.facelift.inner:
+        raise InputError("time.dates=continuous needs a facelift at every date. Drop facelift.inner=false.")
+    return dataclasses.replace(settings, time=dataclasses.replace(settings.time, dates=_DATES))
+
+
+@dataclass
+class Refinement:
+    """``discretised`` gives the discretisation for some settings. The price is corrected only if ``may_correct``."""
+
+    model: Model
+    settings: Settings
+    fitter: Fitter
+    discretised: Callable[[Settings], Discretisation]
+    may_correct: bool
+    attempts: int = 0
+    stored_seconds: float = 0.0
+    check_seconds: float = 0.0
+
+    def run(self) -> Attempt:
+        best = latest = self._solve(first_settings(self.settings))
+        for _ in range(MOST_REFINEMENTS if self.settings.tolerance else 0):
+            if best.error <= (self.settings.tolerance or 0) * yardstick(self.model, best.surface, best.price):
+                break
+            latest = self._solve(_refined(latest))
+            best = min(best, latest, key=lambda attempt: attempt.error)
+        return best
+
+    def _solve(self, settings: Settings) -> Attempt:
+        fine = self._attempt(settings)
+        if self.settings.time.dates != CONTINUOUS:
+            return fine
+        if not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
+            return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
+        middle, coarse = (self._attempt(_with_fewer_dates(settings, factor)) for factor in (2, 4))
+        step, change = fine.price - middle.price, 2 * fine.price - 3 * middle.price + coarse.price
+        parts = {name: math.hypot(2 * part, middle.parts[name]) for name, part in fine.parts.items()}
+        parts = parts and parts | {"dates": _SLOW_CONVERGENCE * abs(change)}
+        return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
+
+    def _attempt(self, settings: Settings) -> Attempt:
+        model, found = self.model, self.discretised(settings)
+        self.attempts += 1
+        suffix = f"-{self.attempts}" * (self.attempts > 1)
+        self.fitter.monitor.expect(count_stages(model, settings, found) + settings.check.enabled)
+        context = TrainingContext(settings, found.distribution, self.fitter, found.size, found.directions, suffix)
+        induction = Induction(model, found, context)
+        surface = induction.run()
+        self.stored_seconds += context.stored_seconds
+        price = float(surface.after[0].value(model.x0.to(context.ranks.device)[None]))
+        attempt = Attempt(settings, context, surface, induction.figures, price, price)
+        return self._checked(attempt, found) if settings.check.enabled else attempt
+
+    def _checked(self, attempt: Attempt, found: Discretisation) -> Attempt:
+        settings, context, surface, began = attempt.settings, attempt.context, attempt.surface, time.monotonic()
+        context.monitor.begin("error check")
+        searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
+        simulation = ForwardSimulation(
+            self.model,
+            surface,
+            found.terminal,
+            settings.search.effort,
+            choose_hyperparameters(Settings(), self.model.dim).branches,
+            searched,
+            context.stream("check", own=True),
+            context.ranks.check_interrupts,
+        )
+        searching, scale = 2 * len(searched) > len(surface.grid.dates), yardstick(self.model, surface, attempt.price)
+        least, most = check_paths(settings, self.model.dim, searching, not simulation.whole)
+        estimator = Estimator(simulation, context.ranks.sum, context.ranks.size)
+        estimator.estimate(least, most, _NOISE * scale)
+        # Being accurate comes before being quick.
+        needed = (settings.tolerance or settings.check.tolerance / 2) * scale / 2
+        estimate = estimator.estimate(least, most * (1 if settings.check.paths else _MORE_PATHS), needed)
+        context.fitter.require_finite("error check", not math.isfinite(estimate.value + estimate.stderr))
+        price = corrected(attempt.price, estimate) if self.may_correct else attempt.price
+        deferred = max(figures.get("deferred", 0.0) for figures in attempt.stages.values())
+        context.monitor.end(stored=False)
+        self.check_seconds += time.monotonic() - began
+        parts = error_parts(price, attempt.price, estimate, deferred)
+        return dataclasses.replace(attempt, price=price, estimate=estimate, parts=parts)
+
+
+def _with_fewer_dates(settings: Settings, factor: int) -> Settings:
+    dates, substeps = settings.time.dates // factor, settings.time.substeps
+    return dataclasses.replace(settings, time=TimeSettings(dates, substeps and substeps * factor))
+
+
+def _refined(attempt: Attempt) -> Settings:
+    """Twice the work on the largest part of the error."""
+    settings, grid = copy.deepcopy(attempt.settings), attempt.surface.grid
+    part = max(attempt.parts, key=attempt.parts.__getitem__)
+    if part == "dates":
+        settings.time.dates *= 2
+    elif part == "time_steps":
+        settings.time.substeps = 2 * math.ceil((len(grid.listed) - 1) / (len(grid.dates) - 1))
+    elif part == "search":
+        settings.search.effort *= 2
+    else:
+        settings.optim.budget *= 2
+        settings.sampling.points = 2 * attempt.context.hyperparameters.points
+    return settings
