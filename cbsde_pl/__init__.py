@@ -29,6 +29,10 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
     from cbsde_pl.problem.dynamics.diffusion import Diffusion
     from cbsde_pl.problem.dynamics.heston import Heston
+    from cbsde_pl.problem.events.exercise import Exercise
+    from cbsde_pl.problem.events.fix import Fix
+    from cbsde_pl.problem.events.knock_out import KnockOut
+    from cbsde_pl.problem.events.pay import Pay
     from cbsde_pl.problem.problem import Problem
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -46,14 +50,18 @@ __all__ = [
     "DBDPStepModule",
     "DifferentialRates",
     "Diffusion",
+    "Exercise",
     "ExtrapolationWarning",
     "FaceliftModule",
+    "Fix",
     "Heston",
     "InputError",
+    "KnockOut",
     "L1Ball",
     "Leverage",
     "Net",
     "NoFinitePriceError",
+    "Pay",
     "Penalised",
     "Problem",
     "RunDirectoryError",
@@ -82,6 +90,10 @@ _HOMES = {
     "problem.constraints.net": ("Net",),
     "problem.curve": ("Curve",),
     "problem.dynamics.heston": ("Heston",),
+    "problem.events.pay": ("Pay",),
+    "problem.events.exercise": ("Exercise",),
+    "problem.events.knock_out": ("KnockOut",),
+    "problem.events.fix": ("Fix",),
     "problem.problem": ("Problem",),
     "training.modules.dbdp": ("DBDPStepModule",),
     "training.modules.facelift": ("FaceliftModule",),

@@ -113,4 +113,38 @@ MARKETS = {
     "net_worst_of": _shipped("net_worst_of", 58.614, 2e-3),
     "net_worst_of_no_net": _shipped("net_worst_of", 58.149, 2e-3, "problem.parameters.net=inf"),
 }
-CASES = HARD | MARKETS
+_FREE, _ALWAYS = "problem.constraint=none", "problem.events=[{type: knock_out, when: x > barrier, at: always}]"
+_IN_WEALTH = "problem.constraint={type: leverage, limits: {type: box, lower: -50, upper: inf}}"
+
+
+def _both(name: str, free: float, limited: float, allowed: float, label: str = "", *overrides: str) -> dict[str, Case]:
+    return {
+        f"{name}{label}_free": _shipped(name, free, allowed, *overrides, _FREE),
+        f"{name}{label}": _shipped(name, limited, allowed, *overrides),
+    }
+
+
+#: The max-calls are the middles of the ranges of Becker, Cheridito and Jentzen (2019). The others come from grids.
+EVENTS = {
+    "american_put": _shipped("american_put", 4.4867, 2e-3),
+    "bermudan_put": _shipped(
+        "american_put", 4.47781, 5e-4, "problem.events=[{type: exercise, pays: pos(40 - x), at: 50}]"
+    ),
+    **_both("capped_put", 1.59896, 2.55945, 5e-4),
+    **_both("up_and_out", 2.56046, 3.13160, 1e-3),
+    **_both("up_and_out", 2.34024, 2.81667, 2e-3, "_126", "problem.parameters.dates=126"),
+    **_both("up_and_out", 2.13916, 2.53647, 2e-3, "_always", _ALWAYS, "time.dates=continuous"),
+    "up_and_out_in_wealth": _shipped("up_and_out", 2.63137, 2e-3, _ALWAYS, _IN_WEALTH, "time.dates=continuous"),
+    **_both("reverse_convertible", 89.768, 90.979, 5e-4),
+    "reverse_convertible_252": _shipped("reverse_convertible", 90.530, 5e-4, "problem.parameters.dates=252"),
+    **_both("phoenix_1d", 95.506, 96.448, 5e-4),
+    **_both("phoenix_2d", 91.738, 93.282, 5e-4),
+    **_both("phoenix_3d", 90.008, 91.89, 1e-3),
+    "asian_call": _shipped("asian_call", 6.8184, 2e-3),
+    **_both("asian_digital", 48.370, 51.650, 2e-3),
+    "max_call_2d": _shipped("max_call_5d", 13.902, 1e-3, "problem.dim=2"),
+    "max_call_5d": _shipped("max_call_5d", 26.156, 1.7e-3),
+    "max_call_10d": _shipped("max_call_5d", 38.3335, 1.9e-3, "problem.dim=10"),
+    "max_call_50d": _shipped("max_call_5d", 69.755, 7.8e-3, "problem.dim=50"),
+}
+CASES = HARD | MARKETS | EVENTS

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,9 @@ from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
-from cbsde_pl.problem.problem import Model
+from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.problem import Model, model_of
+from cbsde_pl.sampling.grid import make_grid
 from cbsde_pl.sampling.random import Stream
 
 #: (t, x (n, d)) -> the value (n,) and the shares to hold (n, d)
@@ -41,6 +43,9 @@ class Trades:
     """``holdings`` (n, times, d) are 0 at T. ``wealth`` (n, times) is before the claim is paid."""
 
     scenarios: Scenarios
+    #: The prices with the memory, and whether the claim lives on after each time's events: (n, times).
+    states: Tensor
+    alive: Tensor
     holdings: Tensor
     wealth: Tensor
     #: What the hedge takes the claim to be worth: (n, times).
@@ -49,57 +54,80 @@ class Trades:
 
 
 def simulate(model: Model, paths: int, steps: int, seed: int) -> Scenarios:
-    """Fresh paths under the problem's own drift."""
-    if paths * steps * model.dim > _MOST_NUMBERS:
+    """Fresh paths under the problem's own drift, at equal times and at those of the events."""
+    times = list(make_grid(model.maturity, steps, 1, model.maturity, model.event_times).times)
+    if paths * len(times) * model.dim > _MOST_NUMBERS:
         raise InputError(
             f"paths × steps × dimension is above the limit of {_MOST_NUMBERS:,}. Lower the paths or the steps."
         )
-    stream, h = Stream(seed, "backtest"), model.maturity / steps
-    times, states = [model.maturity * k / steps for k in range(steps)], [model.x0.repeat(paths, 1)]
-    for t in times:
-        states.append(model.dynamics.step(t, states[-1], h, stream.normal(paths, model.dim) * math.sqrt(h)))
-    return Scenarios([*times, model.maturity], torch.stack(states, dim=1), [str(i + 1) for i in range(paths)])
+    stream, states = Stream(seed, "backtest"), [model.x0[: model.noises].repeat(paths, 1)]
+    for t, end in itertools.pairwise(times):
+        db = stream.normal(paths, model.noises) * math.sqrt(end - t)
+        states.append(model.dynamics.market.step(t, states[-1], end - t, db))
+    return Scenarios(times, torch.stack(states, dim=1), [str(i + 1) for i in range(paths)])
 
 
-def trade(model: Model, hedge: Hedge, scenarios: Scenarios) -> Trades:
-    """Start from the hedge's value, and rebalance at every time. Only the running payoff is taken out."""
-    prices, driver = scenarios.prices, model.driver
-    holdings, wealth = torch.zeros_like(prices), torch.zeros_like(prices[..., 0])
-    values = torch.zeros_like(wealth)
+def with_memory(model: Model, times: Sequence[float], prices: Tensor) -> Tensor:
+    """Prices (n, len(times), d), each followed by the memory just before that time's events."""
+    memory, states = model.x0[model.noises :].expand(len(prices), -1), []
+    for t, market in zip(times, prices.unbind(1), strict=True):
+        states.append(torch.cat([market, memory], dim=1))
+        memory = through_events(model.events_at(t), t, states[-1], lambda x: 0 * x[:, 0]).x[:, model.noises :]
+    return torch.stack(states, dim=1)
+
+
+def trade(model: Model, hedge: Hedge, capital: Hedge, scenarios: Scenarios) -> Trades:
+    """Start from the value of ``capital``, and rebalance at every time until the claim ends.
+
+    Only what the claim pays is taken out. Its holder exercises where that is worth more than ``hedge``'s value.
+    """
+    states = with_memory(model, scenarios.times, scenarios.prices)
+    holdings, (wealth, values) = torch.zeros_like(states), states.new_zeros(2, *states.shape[:2])
+    alive = torch.zeros_like(wealth, dtype=torch.bool)
+    now, living = capital(scenarios.times[0], states[:, 0])[0], torch.ones_like(alive[:, 0])
     for k, (t, end) in enumerate(itertools.pairwise(scenarios.times)):
-        x, later, h = prices[:, k], prices[:, k + 1], end - t
-        value, shares = hedge(t, x)
-        values[:, k] = value
-        if k == 0:
-            wealth[:, 0] = value
-        shares = shares * model.dynamics.is_traded
-        holdings[:, k], now = shares, wealth[:, k]
-        if isinstance(driver, DifferentialRates):
-            positions, (lend, borrow) = driver.positions(x, shares), driver.rates(t, h)
-            cash = now - positions.sum(1)
-            cash = torch.where(cash > 0, cash * math.exp(lend * h), cash * math.exp(borrow * h))
-            coupons = driver.running_part(t, x, now, shares) + driver.running_part(end, later, now, shares)
-            stock = driver.positions(later, shares) * (model.dynamics.yields.mean(t, h) * h).exp()
-            wealth[:, k + 1] = cash + stock.sum(1) - (coupons / 2 + driver.short_cost(t, positions, h)) * h
-        else:
-            gain = (shares * (later - x - model.dynamics.drift_at(t, x, h) * h)).sum(1)
-            wealth[:, k + 1] = now + gain - driver(t, x, now, model.dynamics.to_z(t, x, shares)) * h
-    return Trades(scenarios, holdings, wealth, values, wealth[:, -1] - model.payoff(prices[:, -1]))
+        wealth[:, k] = now
+        cash, ended, x = through_events(model.events_at(t), t, states[:, k], lambda u, t=t: hedge(t, u)[0])  # type: ignore[misc]
+        now, living = now - cash * living, living & ~ended
+        values[:, k], shares = hedge(t, x)
+        alive[:, k], holdings[:, k] = living, shares * model.dynamics.is_traded * living[:, None]
+        now = torch.where(living, _wealth_after(model, t, end, x, states[:, k + 1], now, holdings[:, k]), now)
+    wealth[:, -1], alive[:, -1] = now, living
+    return Trades(scenarios, states, alive, holdings, wealth, values, now - model.payoff(states[:, -1]) * living)
 
 
-def clipped_hedge(run: Run) -> Hedge | None:
-    """The price and delta without the constraint, the delta then clipped to it. By finite differences, so 1-D only."""
-    constraint = run.model.constraint
-    if constraint is None or run.problem is None or run.problem.dim != 1:
-        return None
-    free = finite_differences(dataclasses.replace(run.problem, constraint=None), dates=500)
+def _wealth_after(model: Model, t: float, end: float, x: Tensor, later: Tensor, now: Tensor, shares: Tensor) -> Tensor:
+    driver, h = model.driver, end - t
+    if not isinstance(driver, DifferentialRates):
+        gain = (shares * (later - x - model.dynamics.drift_at(t, x, h) * h)).sum(1)
+        return now + gain - driver(t, x, now, model.dynamics.to_z(t, x, shares)) * h
+    positions, (lend, borrow) = driver.positions(x, shares), driver.rates(t, h)
+    cash = now - positions.sum(1)
+    cash = torch.where(cash > 0, cash * math.exp(lend * h), cash * math.exp(borrow * h))
+    coupons = driver.running_part(t, x, now, shares) + driver.running_part(end, later, now, shares)
+    stock = driver.positions(later, shares) * (model.dynamics.yields.mean(t, h) * h).exp()
+    return cash + stock.sum(1) - (coupons / 2 + driver.short_cost(t, positions, h)) * h
+
+
+def clipped_hedge(run: Run, constraint: Constraint, unconstrained: Callable[[], Run]) -> tuple[Hedge, Hedge]:
+    """The delta without the constraint, then clipped to it, and what gives the starting capital."""
+    free: Hedge
+    if run.model.dim == 1 and not run.model.events:  # finite differences are quicker than a solve
+        grid = finite_differences(dataclasses.replace(run.stated, constraint=None), dates=500)
+
+        def free(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+            t = min(t, grid.dates[-2])
+            return torch.from_numpy(grid.value(t, x.numpy()[:, 0])), torch.from_numpy(grid.delta(t, x.numpy()))
+
+        capital = free
+    else:
+        free, capital = unconstrained().hedge_after_events, unconstrained().hedge
 
     def hedge(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        t, points = min(t, free.dates[-2]), x.numpy()
-        value = torch.from_numpy(free.value(t, points[:, 0]))
-        return value, constraint.hedge(x, value, torch.from_numpy(free.delta(t, points)))
+        value, delta = free(t, x)
+        return value, constraint.hedge(x, value, delta)
 
-    return hedge
+    return hedge, capital
 
 
 def at_limit(constraint: Constraint | None, x: Tensor, value: Tensor, holdings: Tensor) -> Tensor:
@@ -115,8 +143,11 @@ def at_limit(constraint: Constraint | None, x: Tensor, value: Tensor, holdings: 
 
 def summarise(model: Model, results: list[Trades]) -> dict[str, Any]:
     surplus = torch.cat([trades.surplus for trades in results])
-    parts = [(trades.scenarios.prices, trades.values, trades.holdings) for trades in results]
-    states = [torch.cat([part[:, :-1].flatten(0, 1) for part in column]) for column in zip(*parts, strict=True)]
+    parts = [
+        [part[:, :-1][trades.alive[:, :-1]] for part in (trades.states, trades.values, trades.holdings)]
+        for trades in results
+    ]
+    states = [torch.cat(column) for column in zip(*parts, strict=True)]
     shortfall, levels = (-surplus).clamp_min(0), (1, 5, 25, 50, 75, 95, 99)
     return {
         "capital": float(torch.cat([trades.wealth[:, 0] for trades in results]).mean()),
@@ -128,7 +159,7 @@ def summarise(model: Model, results: list[Trades]) -> dict[str, Any]:
         "shortfall_probability": float((surplus < 0).double().mean()),
         "shortfall_mean": float(shortfall.mean()),
         "shortfall_worst": float(shortfall.max()),
-        "limit_binds": float(at_limit(model.constraint, *states).double().mean()),
+        "limit_binds": float(at_limit(model.constraint, *states).double().mean().nan_to_num()),
     }
 
 
@@ -139,15 +170,21 @@ class Backtest:
     summary: dict[str, Any]
 
 
-def backtest(run: Run, groups: list[Scenarios]) -> Backtest:
-    """The learned hedge and, in one dimension, the clipped hedge on the same paths."""
-    model, clipped_rule = run.model, clipped_hedge(run)
-    learned = [trade(model, run.hedge, scenarios) for scenarios in groups]
-    clipped = [trade(model, clipped_rule, scenarios) for scenarios in groups] if clipped_rule else None
-    inside = [run.inside(t, s.prices[:, k]) for s in groups for k, t in enumerate(s.times[:-1])]
+def backtest(run: Run, groups: list[Scenarios], unconstrained: Callable[[], Run]) -> Backtest:
+    """The learned hedge and the clipped one on the same paths. A barrier that is watched always is seen as it is."""
+    model, clipped = model_of(run.stated), None
+    learned = [trade(model, run.hedge_after_events, run.hedge, scenarios) for scenarios in groups]
+    if model.constraint is not None:
+        rules = clipped_hedge(run, model.constraint, unconstrained)
+        clipped = [trade(model, *rules, scenarios) for scenarios in groups]
+    inside = [
+        run.inside(t, trades.states[:, k])[trades.alive[:, k]]
+        for trades in learned
+        for k, t in enumerate(trades.scenarios.times[:-1])
+    ]
     summary = {
         "paths": sum(len(scenarios.labels) for scenarios in groups),
-        "outside": float((~torch.cat(inside)).double().mean()),
+        "outside": float((~torch.cat(inside)).double().mean().nan_to_num()),
         "learned": summarise(model, learned),
         "clipped": summarise(model, clipped) if clipped else None,
     }

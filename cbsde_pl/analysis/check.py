@@ -60,8 +60,9 @@ def yardstick(model: Model, surface: Surface, price: float) -> float:
     """What an error is measured against. The price of a claim that pays with both signs may be a small difference."""
     network = surface.after[surface.grid.last]
     normal = Stream("signs", device=network.size.device).normal(4096, model.dim)
-    x = model.dynamics.confine(network.coordinates.decode(normal))
+    x = network.typical(normal, model)
     rates = [model.driver.running_part(model.maturity * (k + 0.5) / 4, x, 0 * x[:, 0], 0 * x) for k in range(4)]
+    rates += [e.happen(e.times[-1], x, model.payoff).cash for e in model.events if e.times]
     pays, size = torch.cat([model.payoff(x), *rates]), float(network.size)
     return max(abs(price), 0.1 * size) if min(pays.max(), -pays.min()) > 1e-9 * size else abs(price)
 
@@ -89,7 +90,7 @@ def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> d
     """The check of a finished run again, with a search at every date, lifted or not."""
     model, surface, price = run.model, run.surface, run.result["price"]
     searched = frozenset(surface.grid.dates[:-1] if run.config["facelift"]["inner"] and model.constraint else ())
-    branches = choose_hyperparameters(Settings(), model.dim).branches
+    branches = choose_hyperparameters(Settings(), model.noises).branches
     simulation = ForwardSimulation(model, surface, run.terminal(), effort, branches, searched, Stream(seed, "recheck"))
     estimate = Estimator(simulation).estimate(paths, paths, 0.0)
     # The paths know the dates that were solved for, and nothing of an extrapolation beyond them.

@@ -13,7 +13,7 @@ def is_convex(model: Model, surface: Surface) -> bool:
     stream, size = Stream("convexity", device=surface.after[0].size.device), surface.after[0].size
     for index in surface.grid.dates[:: max(1, len(surface.grid.dates) // 4)]:
         network, t = surface.after[index], surface.grid.times[index]
-        x = model.dynamics.confine(network.coordinates.decode(stream.normal(2048, model.dim)))
+        x = network.typical(stream.normal(2048, model.dim), model)
         y, delta = network.value_and_gradient(x)
         reach = 10 ** (1 - 2 * stream.uniform(len(x)))
         dy = reach * size * stream.normal(len(x))

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance
@@ -72,15 +74,22 @@ class NestedSimulation:
         traded = model.dynamics.is_traded if model.dynamics.is_traded.any() else ~model.dynamics.is_traded
         dim = int(traded.sum())
         count = dim * -(-_POINTS // (dim * self.ranks))
-        db = torch.special.ndtri(stream.sobol(count, model.dim)) * math.sqrt(t)
-        x = start = self._points(t, db, stream)
-        (value, delta), index = evaluate(surface.blend(t), x), surface.index_at(t)
+        x = start = self._points(t, count, stream)
+        index = surface.index_at(t)
+        # What is traded on a date with events is the hedge after them.
+        blend = surface.within(index, t) if index in surface.grid.events else surface.blend(t)
+        value, delta = evaluate(blend, x)
         delta, move = allowed(model.constraint, x, value, delta), 0 * x
-        if model.constraint is not None and surface.lifted(index) and len(surface.blend(t)) == 1:
+        if model.constraint is not None and surface.lifted(index) and len(blend) == 1:
             moves = NetworkSearch(surface.before[index], model.constraint, stream, 1)(x)
             start, move = moves.ends, moves.v  # the facelift's slope is that at its move's end
         axes = torch.eye(model.dim)[traded].to(x).repeat(count // dim, 1)
-        bump = _BUMP * math.sqrt(1 - t / model.maturity) * surface.after[index].coordinates.stretch(start) * axes
+        bump = (
+            _BUMP
+            * math.sqrt((surface.grid.horizon(index) - t) / model.maturity)
+            * surface.after[index].coordinates.stretch(start)
+            * axes
+        )
         for edge in model.dynamics.edges:  # a step beside a bound is not smooth in its start
             bump[:, edge.axis] *= 5 if edge.reachable else 1
         up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
@@ -111,9 +120,21 @@ class NestedSimulation:
         variances = torch.stack([inner, torch.maximum(inner, square - mean**2) if t else inner])
         return torch.stack([mean, *(variances / (count * self.ranks if t else dim)).sqrt(), size])
 
-    def _points(self, t: float, db: Tensor, stream: Stream) -> Tensor:
-        x = self.model.x0.to(db).repeat(len(db), 1)
-        return advance(self.model, 0.0, x, t, db, stream, self._pieces(t)) if t else x
+    def _points(self, t: float, count: int, stream: Stream) -> Tensor:
+        """From the law of the state just after any events at t, among the paths whose claim still lives."""
+        model, grid = self.model, self.surface.grid
+        x, now = model.x0.to(stream.device).repeat(count, 1), 0.0
+        for index in (*(index for index in grid.events if index <= self.surface.index_at(t)), None):
+            end = t if index is None else grid.times[index]
+            if end > now:
+                db = torch.special.ndtri(stream.sobol(count, model.noises)) * math.sqrt(end - now)
+                db = db[stream.permutation(count)] if now else db
+                x, now = advance(model, now, x, end - now, db, stream, self._pieces(end - now)), end
+            if index is not None:
+                _, ended, x = through_events(model.events_at(end), end, x, self.surface.before[index].value)
+                if ended.any() and not ended.all():
+                    x = x[~ended][torch.arange(count) % int((~ended).sum())]
+        return x
 
     def _pieces(self, span: float) -> int:
         """For so long a time. Delta needs less accuracy than the price, so a step of the grid takes one."""
@@ -128,7 +149,7 @@ class NestedSimulation:
         """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""
         model, surface, times = self.model, self.surface, self.surface.grid.times
         first = surface.index_at(t)
-        last = bisect.bisect_left(times, t + _HORIZON * (model.maturity - t))
+        last = bisect.bisect_left(times, t + _HORIZON * (surface.grid.horizon(first) - t))
         most = max(
             8,
             min(
@@ -139,14 +160,18 @@ class NestedSimulation:
 
         def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
             blocks, pieces = x.split(Branches.rows(x, pairs)), self._pieces(end - t)
-            centred = smooth and pieces == 1 and model.dim == 1
+            centred = smooth and pieces == 1 and model.noises == 1 and not isinstance(surface.after[last], Composite)
             return torch.cat(
                 [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
             )
 
         # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
         more = _EARLY_FACTOR if t < model.maturity / 2 and most == _PAIRS and surface.after[last].uses_hidden else 1
-        value = mean(surface.after[last].value, times[last], most * more if model.dim > 1 else 32)
+        value = mean(
+            surface.after[last].value,
+            times[last],
+            most * more if model.noises > 1 or isinstance(surface.after[last], Composite) else 32,
+        )
         edges = [
             t,
             *(
@@ -158,7 +183,7 @@ class NestedSimulation:
             times[last],
         ]
         rough = model.driver.has_running_part or any(map(surface.lifted, range(first + 1, last)))
-        few = max(12 if model.dim == 1 else 1, most * (more if rough else 1) // 2 // (len(edges) - 1))
+        few = max(12 if model.noises == 1 else 1, most * (more if rough else 1) // 2 // (len(edges) - 1))
         for start, end in itertools.pairwise(edges):
             driver = functools.partial(self._driver, surface.index_at((start + end) / 2), (start + end) / 2)
             value += (end - start) * mean(driver, (start + end) / 2, few, not model.driver.has_running_part)

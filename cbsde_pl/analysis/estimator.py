@@ -60,8 +60,8 @@ class Estimator:
     def _control(self, paths: Paths) -> Tensor:
         """What the claim would pay on the same Brownian paths with no strategy but the mean one: (n,)."""
         simulation = self.simulation
-        if not simulation.whole or simulation.model.dim == 1 or simulation.final is None:
-            return 0 * paths.weight
+        if not simulation.whole or simulation.model.dim == 1 or simulation.final is None or simulation.grid.events:
+            return 0 * paths.sums["residual"]
         frame, final = simulation.surface.after[simulation.grid.last].coordinates, simulation.final
         if self._shift is None:
             self._shift = (frame(paths.x) - frame(simulation.uncontrolled(paths.w))).mean(0)
@@ -73,7 +73,7 @@ class Estimator:
         for _ in range(8):
             ends = simulation.mixture.ends(_CONTROL_PATHS * len(paths.x) // 8, simulation.stream)
             self._control_means.append(torch.cat([pays(part) for part in ends.split(4096)]).mean())
-        return pays(paths.w)
+        return pays(paths.ends)
 
     def _pooled(self, blocks: list[Paths], control: Tensor) -> Estimate:
         names = ("residual", "martingale", "search", "pieces", "quadrature", "held", "lift", "cost")
@@ -91,5 +91,6 @@ class Estimator:
         own = torch.cat([torch.stack([mean, variance / self.ranks, *(v.mean() for v in sums.values())]), faults])
         shift, square, *figures = (self.total(own) / self.ranks).tolist()
         means, start = dict(zip(names, figures, strict=False)), simulation.surface.after[0].value(simulation.x0[None])
-        controlled = bool(simulation.searched) or abs(means["held"]) > 1e-3 * abs(shift)
+        choices = any(event.is_choice for event in simulation.model.events)
+        controlled = bool(simulation.searched) or choices or abs(means["held"]) > 1e-3 * abs(shift)
         return Estimate(float(start) + shift, math.sqrt(square), count * self.ranks, means, figures[-3:], controlled)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import solve_banded
 from torch import Tensor
 
+from cbsde_pl.analysis.crank_nicolson import Stepper, beside_memory
 from cbsde_pl.errors import AccuracyWarning, InputError, NoFinitePriceError
-from cbsde_pl.problem.constraints.base import Constraint, axis_limits
+from cbsde_pl.problem.constraints.base import axis_limits
+from cbsde_pl.problem.events.base import before_events
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.grid import make_grid
@@ -30,7 +31,7 @@ _REFINEMENT = 135
 
 @dataclass(frozen=True)
 class GridSolution:
-    """``values`` (dates, nodes) on the nodes ``x``, after each date's facelift."""
+    """``values`` (dates, nodes) on the nodes ``x``, after each date's facelift, with the memory at its start."""
 
     dates: np.ndarray
     x: np.ndarray
@@ -54,14 +55,20 @@ class GridSolution:
 def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inner: bool = True) -> GridSolution:
     """Solve a 1-D problem with the constraint at ``dates``, or at T only if not ``inner``."""
     model = model_of(problem)
-    if model.dim != 1:
+    if model.noises != 1:
         raise InputError(
-            f"Finite differences need one dimension, and this problem has {model.dim}. Use the error check instead."
+            f"Finite differences need one dimension, and this problem has {model.noises}. Use the error check instead."
         )
     settings = Settings()
     settings.time.dates, settings.time.substeps = 1, 10_000
     found = discretise(model, settings, torch.device("cpu"), graded=False)
-    times = make_grid(model.maturity, dates, 1, model.maturity).times
+    if len(found.distribution.gates) < len(model.memory):
+        raise InputError(
+            "Finite differences take memory with few values, such as flags and counts, and this claim's has many. "
+            "Use the error bar instead."
+        )
+    times = make_grid(model.maturity, dates, 1, model.maturity, model.event_times).times
+    model = model.watched(times)
     breaks = sharp_changes(model, found.distribution, make_grid(model.maturity, 20, 1, 1).times, found.size)
     solved = functools.partial(_solve, model, found.distribution, times, breaks, inner)
     fine, coarse = solved(*_FINE), solved(*_COARSE)
@@ -90,10 +97,10 @@ def grid_facelift(x: Tensor, phi: Tensor, lower: float, upper: float) -> Tensor:
     return phi
 
 
-def _lifted(constraint: Constraint | None, x: Tensor, phi: Tensor) -> Tensor:
-    if constraint is None:
+def _lifted(model: Model, x: Tensor, phi: Tensor) -> Tensor:
+    if (constraint := model.constraint) is None:
         return phi
-    w, limits = constraint.chart(x[:, None])[:, 0], axis_limits(constraint, 1, 0)
+    w, limits = x.log() if constraint.logarithmic else x, axis_limits(constraint, model.dim, 0)
     if constraint.proportional:
         return grid_facelift(w, phi.clamp_min(1e-300).log(), *limits).exp()
     return grid_facelift(w, phi, *limits)
@@ -107,11 +114,11 @@ def _nodes(distribution: TrainingDistribution, count: int, width: float) -> Tens
     )
     if distribution.far_moves is not None:
         margin = width / 2 * distribution.scale[0]
-        ends = distribution.warp(distribution.far_moves[1]).clamp(
+        ends = distribution.warp(distribution.far_moves[1][:, :1]).clamp(
             low - 3 * width * distribution.scale, high + 3 * width * distribution.scale
         )
         low, high = torch.minimum(low, ends.min() - margin), torch.maximum(high, ends.max() + margin)
-    dynamics = distribution.model.dynamics
+    dynamics = distribution.model.dynamics.market
     low, high = (
         low.clamp_min(distribution.warp(dynamics.floor)[0]),
         high.clamp_max(distribution.warp(dynamics.ceiling)[0]),
@@ -120,14 +127,14 @@ def _nodes(distribution: TrainingDistribution, count: int, width: float) -> Tens
     return dynamics.confine(distribution.warp.decode(w[:, None])).view(count, _REFINEMENT)
 
 
-def _terminal(model: Model, cells: Tensor) -> Tensor:
+def _terminal(model: Model, cells: Tensor, memory: Tensor) -> Tensor:
     """The facelifted payoff, averaged over each cell."""
     inner = cells.flatten()
     reach = 1e2 if model.payoff.single_precision else 1e5
     far = (inner[-1] - inner[0]) * (torch.logspace(0, math.log10(reach), 200_000, dtype=torch.float64)[1:] - 1)
-    x = model.dynamics.confine(torch.cat([inner[0] - far.flip(0), inner, inner[-1] + far])[:, None])
-    phi = model.payoff(x, check=False).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
-    lifted = _lifted(model.constraint, x[:, 0], phi)[len(far) : -len(far)]
+    x = model.dynamics.market.confine(torch.cat([inner[0] - far.flip(0), inner, inner[-1] + far])[:, None])
+    phi = model.payoff(beside_memory(x, memory), check=False).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
+    lifted = _lifted(model, x[:, 0], phi)[len(far) : -len(far)]
     return lifted.view_as(cells).mean(1)
 
 
@@ -142,63 +149,39 @@ def _solve(
     width: float,
 ) -> GridSolution:
     cells = _nodes(distribution, count, width)
-    stepper = _Stepper(model, cells)
-    values = [_terminal(model, cells)]
-    v = values[0]
+    sets = distribution.memory.values.values() if distribution.memory else ()
+    regimes = torch.tensor(
+        [[*values] for values in itertools.product(*(s.tolist() for s in sets))], dtype=torch.float64
+    )
+    first = int((regimes - model.x0[1:]).abs().sum(1).argmin())
+    steppers, v = [Stepper(model, cells, m) for m in regimes], [_terminal(model, cells, m) for m in regimes]
+    x, values = steppers[0].x[:, 0], [v[first]]
     for end, start in itertools.pairwise(sorted({*dates, *breaks}, reverse=True)):
-        pieces = max(1, math.ceil((end - start) / model.maturity * steps - 1e-6))
-        stepper.smoothed_at = math.inf
-        h = (end - start) / pieces
-        # Implicit steps first, which damp the kinks that Crank-Nicolson would let ring.
-        damping = min(4, pieces)
-        for k in range(damping):
-            v = stepper.step(v, end - (k + 0.5) * h / damping, h / damping, 1.0)
-        for k in range(1, pieces):
-            v = stepper.step(v, end - (k + 0.5) * h, h, 0.5)
+        # A jump needs several steps to spread, however close the dates are.
+        pieces = max(steps // 100 if model.events else 1, math.ceil((end - start) / model.maturity * steps - 1e-6))
+        v = [stepper.back(row, end, start, pieces) for stepper, row in zip(steppers, v, strict=True)]
         if start in dates:
-            values.append(v := _lifted(model.constraint, stepper.x[:, 0], v) if inner else v)
-    return GridSolution(np.array(dates), stepper.x[:, 0].numpy(), torch.stack(values[::-1]).numpy(), float(model.x0))
+            if model.events_at(start):
+                v = _through_events(model, start, cells, regimes, torch.stack(v), inner)
+            elif inner:
+                v = [_lifted(model, x, row) for row in v]
+            values.append(v[first])
+    return GridSolution(np.array(dates), x.numpy(), torch.stack(values[::-1]).numpy(), float(model.x0[0]))
 
 
-class _Stepper:
-    """θ-steps backward in time, with the driver linearised at the known values. v is linear at both ends."""
+def _through_events(model: Model, t: float, cells: Tensor, regimes: Tensor, v: Tensor, lift: bool) -> list[Tensor]:
+    """From the values (regimes, nodes) just after a date's events to those just before, and after their facelift."""
+    nodes, fine = cells.mean(1), cells[:, 1::3].reshape(-1, 1)
+    right = torch.searchsorted(nodes, fine[:, 0].contiguous()).clamp(1, len(nodes) - 1)
+    between = torch.lerp(
+        v[:, right - 1], v[:, right], (fine[:, 0] - nodes[right - 1]) / (nodes[right] - nodes[right - 1])
+    )
+    # Each cell's mean is kept, or interpolating at every date would add up to a diffusion of its own.
+    between = (between.view(*v.shape, -1) + (v - between.view(*v.shape, -1).mean(2))[..., None]).flatten(1)
 
-    def __init__(self, model: Model, cells: Tensor) -> None:
-        self.model, self.x, self.samples = model, cells.mean(1, keepdim=True), cells[:, 4::9].reshape(-1, 1)
-        below, above = self.x[:, 0].diff()[:-1], self.x[:, 0].diff()[1:]
-        span = below + above
-        # Weights of the left, middle and right node.
-        self.first, self.second = cells.new_zeros(2, 3, len(cells))
-        self.first[:, 1:-1] = torch.stack([-above / below, above / below - below / above, below / above]) / span
-        self.second[:, 1:-1] = 2 * torch.stack([1 / below, -1 / below - 1 / above, 1 / above]) / span
-        self.first[1:, 0] = cells.new_tensor([-1.0, 1.0]) / below[0]
-        self.first[:2, -1] = cells.new_tensor([-1.0, 1.0]) / above[-1]
-        self.smoothed_at = math.inf
+    def later(x: Tensor) -> Tensor:
+        regime = (x[:, None, 1:] - regimes).abs().sum(2).argmin(1)
+        return between[regime, torch.searchsorted(fine[:, 0].contiguous(), x[:, 0].contiguous())]
 
-    def step(self, v: Tensor, t: float, h: float, theta: float) -> Tensor:
-        x, driver = self.x, self.model.driver
-        drift, vol = self.model.dynamics.drift_at(t, x)[:, 0], self.model.dynamics.vol_at(t, x).flatten()
-        z = (vol * _apply(self.first, v))[:, None]
-        dy, dz = (1e-5 * (a.abs() + a.abs().median()) + 1e-30 for a in (v, z))
-        f = driver(t, x, v, z)
-        f_y, f_z = (driver(t, x, v + dy, z) - f) / dy, (driver(t, x, v, z + dz) - f) / dz[:, 0]
-        generator = drift * self.first + vol**2 / 2 * self.second
-        jacobian = generator + f_z * vol * self.first
-        jacobian[1] += f_y
-        left, middle, right = -theta * h * jacobian
-        bands = torch.stack([right.roll(1), 1 + middle, left.roll(-1)])
-        change = h * (_apply(generator, v) + f + self._smoothing(t))
-        return v + torch.from_numpy(solve_banded((1, 1), bands.numpy(), change.numpy(), check_finite=False))
-
-    def _smoothing(self, t: float) -> Tensor:
-        """The running payoff's cell average less its value at the node, refreshed now and then."""
-        if self.smoothed_at - t > self.model.maturity / 40:
-            spread, nodal = (
-                self.model.driver(t, x, x.new_zeros(len(x)), torch.zeros_like(x)) for x in (self.samples, self.x)
-            )
-            self.smoothed_at, self.correction = t, spread.view(len(nodal), -1).mean(1) - nodal
-        return self.correction
-
-
-def _apply(weights: Tensor, v: Tensor) -> Tensor:
-    return weights[0] * v.roll(1) + weights[1] * v + weights[2] * v.roll(-1)
+    values = [before_events(model.events_at(t), t, later)(beside_memory(fine, memory)) for memory in regimes]
+    return [(_lifted(model, fine[:, 0], row) if lift else row).view(len(nodes), -1).mean(1) for row in values]

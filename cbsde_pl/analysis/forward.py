@@ -16,19 +16,22 @@ from torch import Tensor
 
 from cbsde_pl.analysis.importance import Mixture, bridge_step
 from cbsde_pl.analysis.search_audit import compare_pairs, evolve
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance
 from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.scheme.targets import EXACT_BRANCHES, Step
+from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.exact import ExactFacelift
-from cbsde_pl.search.network_search import NetworkSearch
 from cbsde_pl.search.objective import Moves
 
 #: Points at which the search is audited at T, and at each of a few earlier dates.
 _AUDITED, _AUDITED_DATES = 32, 3
+_IMBALANCE = 0.5
 
 
 @dataclass
@@ -44,11 +47,26 @@ class Paths:
     discount: Tensor
     weight: Tensor
     sums: dict[str, Tensor]
+    #: Where w ends (paths, d), and each present path's place in that and in the ``sums``. Paths may end or split.
+    ends: Tensor
+    rows: Tensor
     #: Means over the dates of how far the networks break the constraint and the domination, and of their slope.
     faults: list[Tensor] = field(default_factory=list)
 
     def add(self, name: str, values: Tensor) -> None:
-        self.sums[name] = self.sums[name] + self.discount * self.weight * values
+        self.sums[name] = self.sums[name].index_add(0, self.rows, self.discount * self.weight * values)
+
+    def keep(self, chosen: Tensor) -> None:
+        for name in ("x", "w", "discount", "weight", "rows"):
+            setattr(self, name, getattr(self, name)[chosen])
+
+    def balance(self, stream: Stream) -> None:
+        """Where the discount factors have drifted far apart, split the heavy paths and thin out the light ones."""
+        mean = self.discount.mean()
+        if self.discount.std(correction=0) > _IMBALANCE * mean:
+            copies = (self.discount / mean + stream.uniform(len(self.x))).floor().long()
+            self.keep(torch.arange(len(copies), device=copies.device).repeat_interleave(copies))
+            self.discount = mean.expand(len(self.x))
 
 
 @dataclass
@@ -73,7 +91,7 @@ class ForwardSimulation:
         #: Stands in for the facelifted payoff: the payoff itself or the last network, whichever is nearer to it.
         self.final: Callable[[Tensor], Tensor] | None = None if self.terminal else self.model.payoff
         final = self.final or last.value
-        self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.dim, self.stream)
+        self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
 
     def uncontrolled(self, w: Tensor) -> Tensor:
         """X at T under the pricing drift alone, roughly, for ends of the Brownian motion: (n, d)."""
@@ -82,21 +100,28 @@ class ForwardSimulation:
 
     def run(self, count: int) -> Paths:
         x, ends = self.x0.repeat(count, 1), self.mixture.ends(count, self.stream)
-        paths = Paths(x, 0 * x, x.new_ones(count), x.new_ones(count), defaultdict(lambda: x.new_zeros(count)))
+        sums: dict[str, Tensor] = defaultdict(lambda: x.new_zeros(count))
+        paths = Paths(
+            x, 0 * ends, x.new_ones(count), x.new_ones(count), sums, ends, torch.arange(count, device=x.device)
+        )
         for index in range(self.grid.last):
             self.check_interrupts()
-            if index in self.grid.dates and self.model.constraint is not None:
+            if len(paths.x) and index in self.grid.dates and self.model.constraint is not None:
                 self._date(self.model.constraint, paths, index)
-            self._step(paths, index, ends)
+            if len(paths.x) and index in self.grid.events:
+                self._events(paths, index)
+            if len(paths.x):
+                paths.balance(self.stream)
+                self._step(paths, index)
         return paths
 
     def _date(self, constraint: Constraint, paths: Paths, index: int) -> None:
-        before, after, x = self.surface.before[index], self.surface.after[index], paths.x
+        before, after, x = self.surface.unlifted(index, self.model), self.surface.after[index], paths.x
         value, gradient = after.value_and_gradient(x[:512:2])
         excess, under = gradient - constraint.hedge(x[:512:2], value, gradient), before.value(x[:512:2]) - value
         paths.faults.append(torch.stack([excess.norm(dim=1).mean(), under.relu().mean(), gradient.norm(dim=1).mean()]))
         if index in self.searched:
-            search = NetworkSearch(before, constraint, self.stream, self.effort)
+            search = search_of(before, constraint, self.stream, self.effort)
             moves, dates = search(x), sorted(self.searched)
             stride = -(-len(dates) // _AUDITED_DATES)
             if dates.index(index) % stride == stride // 2:
@@ -107,6 +132,12 @@ class ForwardSimulation:
             paths.x = self.model.dynamics.confine(moves.ends)
         elif self.surface.lifted(index):
             paths.add("residual", before.value(x) - after.value(x))
+
+    def _events(self, paths: Paths, index: int) -> None:
+        """What they pay is part of the value that the last step ended on. The holder stops by the learned rule."""
+        t = self.grid.times[index]
+        _, ended, paths.x = through_events(self.model.events_at(t), t, paths.x, self.surface.before[index].value)
+        paths.keep(~ended)
 
     def _move(self, paths: Paths, moves: Moves) -> None:
         constraint, height = moves.objective.constraint, moves.heights(moves.v[:, None])[:, 0]
@@ -124,13 +155,20 @@ class ForwardSimulation:
         moves[rows] = some
         paths.add("search", gains)
 
-    def _step(self, paths: Paths, index: int, ends: Tensor) -> None:
+    def _step(self, paths: Paths, index: int) -> None:
         model, (t, end), x = self.model, self.grid.times[index : index + 2], paths.x
         before, following = self.surface.before[index], self.surface.after[index + 1]
         y, delta = before.value_and_gradient(x) if model.driver.uses_delta else (before.value(x), 0 * x)
-        step = Step(model, t, end - t, following, pieces=self.grid.pieces)
+        step = Step(
+            model,
+            t,
+            end - t,
+            following,
+            following.value if isinstance(following, Composite) else None,
+            self.grid.pieces,
+        )
         driver, rate, push = linearise(model.driver, step.ends[0], x, y, delta)
-        w = bridge_step(paths.w, ends, t / model.maturity, end / model.maturity, self.stream)
+        w = bridge_step(paths.w, paths.ends[paths.rows], t / model.maturity, end / model.maturity, self.stream)
         db, growth = (w - paths.w) * math.sqrt(model.maturity), (rate * step.h).exp()
         later = dataclasses.replace(
             paths,
@@ -149,7 +187,7 @@ class ForwardSimulation:
         paths.add("martingale", -growth * expected)
         if index + 1 in self.grid.dates:
             date = self.grid.dates[self.grid.dates.index(index + 1) - 1]
-            if self.surface.lifted(date):
+            if self.surface.lifted(date) and date not in self.grid.events:
                 later.add("lift", self.surface.after[date].value(later.x) - self.surface.before[date].value(later.x))
         paths.x, paths.w, paths.discount, paths.weight = later.x, w, later.discount, later.weight
 
@@ -160,7 +198,6 @@ class ForwardSimulation:
             search = self.terminal.search(self.stream, self.effort)
             moves = search.start(x)
             for start in range(0, len(x), search.rows):
-                self.check_interrupts()
                 moves[start : start + search.rows] = search(x[start : start + search.rows])
             paths.add("search", compare_pairs(moves, self.stream))
             # The network generalises over a rare miss, and so points it out.
@@ -182,7 +219,7 @@ class ForwardSimulation:
         counts = (1,) if self.whole else (2 * step.pieces, step.pieces, step.pieces // 2)
         for block, pushed in zip(*(part.split(Branches.rows(x, pairs)) for part in (x, push)), strict=True):
             branches = step.branches(block, pairs, self.stream)
-            parts.append(torch.stack(branches.means(step.value, step.t, step.h, counts, pushed, step.slope(block))))
+            parts.append(torch.stack(branches.means(step.value, step.t, step.h, counts, pushed, step.slope(branches))))
         means = torch.cat(parts, dim=1)
         if self.whole:
             return means[0], 0 * means[0]
@@ -202,9 +239,9 @@ class ForwardSimulation:
         if driver.affine and driver.steady:
             return total
         opening = value - driver.running_part(step.ends[0], x, y, delta) - rate * y - (push * delta).sum(1)
-        copies = 2 * max(1, 4 // model.dim)
+        copies = 2 * max(1, 4 // model.noises)
         x, y, delta, rates, pushes = (torch.cat([part] * copies) for part in (x, y, delta, rate, push))
-        noise, rests = self.stream.normal(len(x) // 2, model.dim), []
+        noise, rests = self.stream.normal(len(x) // 2, model.noises), []
         for s, blend in (
             (step.t + step.h / 2, self.surface.within(index, step.t + step.h / 2)),
             (step.ends[1], [(1.0, step.following)]),
@@ -213,7 +250,7 @@ class ForwardSimulation:
             u = advance(model, step.t, x, s - step.t, db, self.stream, min(step.pieces, 2), pushes)
             there, slope = evaluate(blend, u, gradient=driver.uses_delta)
             # An exact step holds the push in proportion to the state.
-            pushed = (pushes * slope * (u / x if model.dynamics.exact else 1.0)).sum(1)
+            pushed = (pushes * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if model.dynamics.exact else 1.0)).sum(1)
             rest = driver.reduced(s, u, there, slope) - driver.running_part(s, u, y, delta) - rates * there - pushed
             rests.append((rest.view(copies, -1).mean(0) - opening) * (rate * (s - step.t)).exp())
         # What the strategy loses by holding the rate and the push over the step, by Simpson's rule.

@@ -12,6 +12,7 @@ from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model, Problem, model_of
+from cbsde_pl.problem.spec import stored_memory
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.exact import ExactFacelift
 
@@ -29,24 +30,42 @@ class Run:
 
     @property
     def dim(self) -> int:
-        return self.surface.after[0].dim
+        """Of the market."""
+        return self.surface.after[0].dim - len(self.memory)
+
+    @property
+    def memory(self) -> dict[str, float]:
+        """Its names and starts."""
+        return stored_memory(self.config["problem"])
 
     @property
     def dates(self) -> list[float]:
-        return [self.surface.grid.times[index] for index in self.surface.grid.dates]
+        return self.surface.grid.date_times
 
     @property
     def model(self) -> Model:
+        return model_of(self.stated).watched(self.dates)
+
+    @property
+    def stated(self) -> Problem:
         if self.problem is None:
             raise InputError(
                 "This needs the problem's Python functions, which a run directory does not store. "
                 "Pass them with load(directory, problem=problem)."
             )
-        return model_of(self.problem)
+        return self.problem
 
     def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) at x (n, d)."""
         value, gradient = evaluate(self.surface.blend(t), x)
+        return value, self.project(x, value, gradient)
+
+    def hedge_after_events(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``hedge``, but at an event's time for the claim that is left."""
+        index, blend = self.surface.index_at(t), self.surface.blend(t)
+        if index in self.surface.grid.events and len(blend) == 1:
+            blend = [(1.0, self.surface.before[index])]
+        value, gradient = evaluate(blend, x)
         return value, self.project(x, value, gradient)
 
     def project(self, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
@@ -65,7 +84,8 @@ class Run:
         return torch.stack([network.contains(x) for _, network in self.surface.blend(t)]).all(0)
 
     def lift(self, index: int, x: Tensor) -> Tensor:
-        return (self.surface.after[index].value(x) - self.surface.before[index].value(x)).clamp_min(0)
+        unlifted = self.surface.unlifted(index, self.model if self.problem else None)
+        return (self.surface.after[index].value(x) - unlifted.value(x)).clamp_min(0)
 
     def final_lift(self, x: Tensor) -> Tensor:
         """F[g] − g by search, since g is known exactly: (n,)."""
@@ -78,6 +98,6 @@ class Run:
         model, coordinates = self.model, self.surface.after[self.surface.grid.last].coordinates
         if model.constraint is None:
             return None
-        normal = Stream("terminal sample", device=coordinates.scale.device).normal(2048, self.dim)
-        sample = model.dynamics.confine(coordinates.decode(1.3 * normal))
+        normal = Stream("terminal sample", device=coordinates.scale.device).normal(2048, model.dim)
+        sample = self.surface.after[self.surface.grid.last].typical(1.3 * normal, model)
         return ExactFacelift.of_payoff(model, model.constraint, coordinates, sample)

@@ -45,4 +45,6 @@ def open_run(directory: str | os.PathLike[str], problem: Problem | None = None) 
     constraint = model_of(problem).constraint if problem else None
     if problem is None and not needs_code(spec["constraint"]):
         constraint = build_constraint(spec)
-    return Run(Surface.from_record(record), config, result, problem, constraint, run.path)
+    return Run(
+        Surface.from_record(record, problem and model_of(problem)), config, result, problem, constraint, run.path
+    )

@@ -32,9 +32,9 @@ def reference(
     """Solve a 1-D problem by finite differences, with no network. The arguments are those of ``solve``."""
     model = model_of(problem)
     chosen = merged_settings(problem.settings, settings, named={"time.dates": dates})
-    continuous = chosen.time.dates == CONTINUOUS
+    continuous = chosen.time.dates == CONTINUOUS or model.always
     grid = finite_differences(problem, _MANY_DATES if continuous else chosen.time.dates, chosen.facelift.inner)
-    for doubt in model.driver.doubts(model.x0, model.maturity):
+    for doubt in model.doubts():
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
     gap = grid.price - finite_differences(problem, _MANY_DATES // 2, chosen.facelift.inner).price if continuous else 0.0
-    return Reference(grid.price + gap, [float(grid.delta(0.0, float(model.x0)))], grid.error + abs(gap))
+    return Reference(grid.price + gap, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + abs(gap))

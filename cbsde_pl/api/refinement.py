@@ -28,6 +28,8 @@ _NOISE = 3e-4
 _MORE_PATHS = 8
 #: A continuous constraint is extrapolated from so many dates, a half and a quarter of them.
 _DATES = 20
+#: The same for events that happen always, unless time.dates is set to another count.
+_WATCHED_DATES = 96
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
 
@@ -51,10 +53,14 @@ class Attempt:
         return sum(self.parts.values())
 
 
-def first_settings(settings: Settings) -> Settings:
+def first_settings(model: Model, settings: Settings) -> Settings:
     """Those of the first induction."""
     if settings.tolerance and not settings.check.enabled:
         raise InputError("tolerance needs the error bar, which check.enabled=false turns off. Drop one of the two.")
+    if model.always:
+        asked = settings.time.dates
+        dates = -(-asked // 4) * 4 if isinstance(asked, int) and asked != TimeSettings().dates else _WATCHED_DATES
+        return dataclasses.replace(settings, time=dataclasses.replace(settings.time, dates=dates))
     if settings.time.dates != CONTINUOUS:
         return settings
     if not settings.facelift.inner:
@@ -75,8 +81,12 @@ class Refinement:
     stored_seconds: float = 0.0
     check_seconds: float = 0.0
 
+    @property
+    def continuous(self) -> bool:
+        return self.settings.time.dates == CONTINUOUS or self.model.always
+
     def run(self) -> Attempt:
-        best = latest = self._solve(first_settings(self.settings))
+        best = latest = self._solve(first_settings(self.model, self.settings))
         for _ in range(MOST_REFINEMENTS if self.settings.tolerance else 0):
             if best.error <= (self.settings.tolerance or 0) * yardstick(self.model, best.surface, best.price):
                 break
@@ -86,9 +96,9 @@ class Refinement:
 
     def _solve(self, settings: Settings) -> Attempt:
         fine = self._attempt(settings)
-        if self.settings.time.dates != CONTINUOUS:
+        if not self.continuous:
             return fine
-        if not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
+        if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
             return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
         middle, coarse = (self._attempt(_with_fewer_dates(settings, factor)) for factor in (2, 4))
         step, change = fine.price - middle.price, 2 * fine.price - 3 * middle.price + coarse.price
@@ -97,11 +107,14 @@ class Refinement:
         return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
 
     def _attempt(self, settings: Settings) -> Attempt:
-        model, found = self.model, self.discretised(settings)
+        found = self.discretised(settings)
+        model = found.model
         self.attempts += 1
         suffix = f"-{self.attempts}" * (self.attempts > 1)
         self.fitter.monitor.expect(count_stages(model, settings, found) + settings.check.enabled)
-        context = TrainingContext(settings, found.distribution, self.fitter, found.size, found.directions, suffix)
+        context = TrainingContext(
+            settings, found.distribution, self.fitter, found.size, found.directions, suffix, len(found.grid.events)
+        )
         induction = Induction(model, found, context)
         surface = induction.run()
         self.stored_seconds += context.stored_seconds
@@ -113,18 +126,20 @@ class Refinement:
         settings, context, surface, began = attempt.settings, attempt.context, attempt.surface, time.monotonic()
         context.monitor.begin("error check")
         searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
+        if self.model.constraint is not None and settings.facelift.inner:
+            searched |= {*surface.grid.events}
         simulation = ForwardSimulation(
-            self.model,
+            found.model,
             surface,
             found.terminal,
             settings.search.effort,
-            choose_hyperparameters(Settings(), self.model.dim).branches,
+            choose_hyperparameters(Settings(), self.model.noises).branches,
             searched,
             context.stream("check", own=True),
             context.ranks.check_interrupts,
         )
         searching, scale = 2 * len(searched) > len(surface.grid.dates), yardstick(self.model, surface, attempt.price)
-        least, most = check_paths(settings, self.model.dim, searching, not simulation.whole)
+        least, most = check_paths(settings, surface.after[0].span, searching, not simulation.whole)
         estimator = Estimator(simulation, context.ranks.sum, context.ranks.size)
         estimator.estimate(least, most, _NOISE * scale)
         # Being accurate comes before being quick.

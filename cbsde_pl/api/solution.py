@@ -2,17 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.backtest import backtest, simulate
+from cbsde_pl.analysis.backtest import backtest, simulate, with_memory
 from cbsde_pl.analysis.check import recheck
 from cbsde_pl.analysis.greeks import gamma, theta
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError
+from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError, nearest
 from cbsde_pl.formulas.csv_table import Table
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
 from cbsde_pl.report.summary import aligned, html_table, run_lines, with_error
@@ -30,6 +32,9 @@ class Solution:
     At a grid time they are taken after that date's facelift. Between grid times they run from the value
     before the earlier facelift to the value after the later one. Results are CPU tensors in the floating dtype of x.
 
+    At an event's time they are those just before the event. A claim's memory is given by keyword, as a number or
+    one for each point, and is at its start by default.
+
     Attributes:
         result: what ``result.json`` holds.
         problem: None if the run was loaded without the Python functions that its problem needs.
@@ -38,6 +43,7 @@ class Solution:
 
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._free: Run | None = None
         self.result, self.problem, self.directory = run.result, run.problem, run.directory
 
     @property
@@ -63,48 +69,49 @@ class Solution:
         return self._run.dates
 
     @torch_defaults()
-    def value(self, t: float, x: Any) -> Tensor:
+    def value(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The least capital that covers the claim: x (n, d) -> (n,)."""
-        t, states = self._inputs(t, x)
+        t, states = self._inputs(t, x, memory)
         value = sum(weight * network.value(states) for weight, network in self._run.surface.blend(t))
         return torch.as_tensor(value).to(result_dtype(x))
 
     @torch_defaults()
-    def delta(self, t: float, x: Any) -> Tensor:
+    def delta(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The shares to hold, always inside the constraint: x (n, d) -> (n, d)."""
-        delta = self._run.hedge(*self._inputs(t, x))[1]
+        delta = self._run.hedge(*self._inputs(t, x, memory))[1][:, : self._run.dim]
         cast = delta.to(result_dtype(x))
         # Rounding away from 0 could step over a limit.
         return torch.where(cast.abs() > delta.abs(), cast.nextafter(torch.zeros_like(cast)), cast)
 
     @torch_defaults()
-    def z(self, t: float, x: Any) -> Tensor:
+    def z(self, t: float, x: Any, **memory: Any) -> Tensor:
         """Z = σᵀ·delta: x (n, d) -> (n, d)."""
-        t, states = self._inputs(t, x)
-        return self._run.model.dynamics.to_z(t, states, self._run.hedge(t, states)[1]).to(result_dtype(x))
+        t, states = self._inputs(t, x, memory)
+        return self._run.model.dynamics.to_z(t, states, self._run.hedge(t, states)[1])[:, : self._run.dim].to(
+            result_dtype(x)
+        )
 
     @torch_defaults()
-    def gamma(self, t: float, x: Any) -> Tensor:
+    def gamma(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The derivative of delta in x: x (n, d) -> (n, d, d)."""
-        return gamma(self._run, *self._inputs(t, x)).to(result_dtype(x))
+        return gamma(self._run, *self._inputs(t, x, memory))[:, : self._run.dim, : self._run.dim].to(result_dtype(x))
 
     @torch_defaults()
-    def theta(self, t: float, x: Any) -> Tensor:
+    def theta(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The derivative of the value in t, at a date just after it: x (n, d) -> (n,)."""
-        return theta(self._run, *self._inputs(t, x)).to(result_dtype(x))
+        return theta(self._run, *self._inputs(t, x, memory)).to(result_dtype(x))
 
     @torch_defaults()
-    def trained(self, t: float, x: Any) -> Tensor:
+    def trained(self, t: float, x: Any, **memory: Any) -> Tensor:
         """Whether each point lies in the region where the networks were trained: x (n, d) -> (n,) bool."""
-        return self._run.inside(self._time(t), points(x, self._run.dim))
+        return self._run.inside(self._time(t), self._states(x, memory))
 
     @torch_defaults()
     def z_along(self, paths: Any) -> Tensor:
         """Z at the start of each step: paths (n, len(times), d) -> (n, len(times) − 1, d)."""
-        states = self._paths(paths)
-        return torch.stack([self.z(t, states[:, i]) for i, t in enumerate(self.times[:-1])], dim=1).to(
-            result_dtype(paths)
-        )
+        states, dim = self._paths(paths), self._run.dim
+        z = [self.z(t, states[:, i, :dim], **self._named(states[:, i])) for i, t in enumerate(self.times[:-1])]
+        return torch.stack(z, dim=1).to(result_dtype(paths))
 
     @torch_defaults()
     def k_increments(self, paths: Any) -> Tensor:
@@ -113,7 +120,8 @@ class Solution:
         lifts = states.new_zeros(states.shape[:2])
         for index in surface.grid.dates[:-1]:
             k = surface.grid.listed.index(index)
-            lifts[:, k] = self._run.lift(index, self._inputs(surface.grid.times[index], states[:, k])[1])
+            x = self._inputs(surface.grid.times[index], states[:, k, : self._run.dim], self._named(states[:, k]))[1]
+            lifts[:, k] = self._run.lift(index, x)
         lifts[:, -1] = self._run.final_lift(states[:, -1])
         return lifts.to(result_dtype(paths))
 
@@ -149,15 +157,16 @@ class Solution:
     ) -> dict[str, Any]:
         """Trade the hedge on ``paths`` simulated paths of ``steps`` steps, or on the CSV file ``prices``.
 
-        Returns the surplus and the shortfall under ``learned``, and in 1-D those of the clipped unconstrained hedge
-        under ``clipped``. ``out`` is a CSV file for the trades. ``decimal`` and ``encoding`` describe ``prices``.
+        Returns the surplus and the shortfall under ``learned``, and those of the clipped unconstrained hedge under
+        ``clipped``, for which the problem is solved without its limit once.
+        ``out`` is a CSV file for the trades. ``decimal`` and ``encoding`` describe ``prices``.
         """
         model = self._run.model
         if prices is None:
             groups = [simulate(model, count(paths, "paths"), count(steps, "steps"), seed)]
         else:
-            groups = read_prices(model, Table(file_path(prices, "prices"), model.dim, decimal, encoding))
-        outcome = backtest(self._run, groups)
+            groups = read_prices(model, Table(file_path(prices, "prices"), model.noises, decimal, encoding))
+        outcome = backtest(self._run, groups, self._unconstrained)
         if out is not None:
             with output_file(out, prices) as file:
                 export(self._run, outcome.learned, file)
@@ -177,7 +186,7 @@ class Solution:
                 raise InputError('This run has no directory, so name the page, as in report("report.html").')
             path = self.directory / "report.html"
         with output_file(path) as file:
-            file.write(report(self._run))
+            file.write(report(self._run, self._unconstrained))
         return Path(path).expanduser()
 
     @torch_defaults()
@@ -189,6 +198,13 @@ class Solution:
             raise InputError(f"asset is {asset!r:.40}, but there are {self._run.dim} assets, numbered from 0.")
         return overview(Slice(self._run, int(asset)), None)
 
+    def _unconstrained(self) -> Run:
+        """The same problem without its limit. It is solved when first needed, and kept beside the run."""
+        from cbsde_pl.api.solving import solve_unconstrained  # which makes Solutions, and so imports this module
+
+        self._free = self._free or solve_unconstrained(self._run)._run
+        return self._free
+
     def __str__(self) -> str:
         return aligned(run_lines(self._run))
 
@@ -198,8 +214,8 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(price={with_error(self.price, self.error)}, dim={self._run.dim}, dates={len(self.dates) - 1})"
 
-    def _inputs(self, t: float, x: Any) -> tuple[float, Tensor]:
-        t, states = self._time(t), points(x, self._run.dim)
+    def _inputs(self, t: float, x: Any, memory: Mapping[str, Any]) -> tuple[float, Tensor]:
+        t, states = self._time(t), self._states(x, memory)
         if outside := int((~self._run.inside(t, states)).sum()):
             warnings.warn(
                 f"{outside} of {len(states)} points lie outside the trained region at t = {t:g}, where results are "
@@ -208,6 +224,18 @@ class Solution:
                 stacklevel=4,
             )
         return t, states
+
+    def _states(self, x: Any, memory: Mapping[str, Any]) -> Tensor:
+        market, starts = points(x, self._run.dim), self._run.memory
+        for name in memory.keys() - starts.keys():
+            raise InputError(f"The claim has no memory named {name}. {nearest(name, starts) if starts else ''}".strip())
+        columns = []
+        for name, given in (starts | dict(memory)).items():
+            column = numbers(given.double() if isinstance(given, Tensor) else np.asarray(given) * 1, name).reshape(-1)
+            if len(column) not in (1, len(market)):
+                raise InputError(f"{name} has {len(column)} entries for {len(market)} points. Give one, or one each.")
+            columns.append(column.expand(len(market))[:, None])
+        return torch.cat([market, *columns], dim=1)
 
     def _time(self, t: float) -> float:
         t, maturity = number(t, "t"), self._run.surface.grid.times[-1]
@@ -222,4 +250,7 @@ class Solution:
                 f"paths has shape {tuple(states.shape)}. It must be (n, {shape[0]}, {shape[1]}): "
                 "the state at each of solution.times."
             )
-        return states
+        return with_memory(self._run.model, self.times, states) if self._run.memory else states
+
+    def _named(self, states: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self._run.memory, states[:, self._run.dim :].T, strict=True))

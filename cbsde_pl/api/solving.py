@@ -26,7 +26,7 @@ from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.problem.spec import describe
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
-from cbsde_pl.settings import CONTINUOUS, Settings
+from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults
@@ -83,12 +83,12 @@ def run_solver(
         ranks, directory = opened.ranks, opened.directory
         finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
-            surface, result = Surface.from_record(finished[0]), finished[1]
+            surface, result = Surface.from_record(finished[0], model), finished[1]
         else:
             with _collected() as notes:
                 graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True
                 with ranks.shared_errors():
-                    first = first_settings(settings)
+                    first = first_settings(model, settings)
                     found = discretise(model, first, ranks.device, graded)
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
 
@@ -99,7 +99,7 @@ def run_solver(
                 attempt = refinement.run()
                 surface, result = attempt.surface, _conclude(refinement, attempt)
             seconds = refinement.stored_seconds + time.monotonic() - began
-            notes = list(dict.fromkeys([*model.driver.doubts(model.x0, model.maturity), *notes]))
+            notes = list(dict.fromkeys([*model.doubts(), *notes]))
             result |= {"seconds": seconds, "warnings": notes, "stages": attempt.stages}
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
@@ -107,6 +107,15 @@ def run_solver(
         warnings.warn(note, AccuracyWarning, stacklevel=4)
     path = directory.path if directory else None
     return Solution(Run(surface.to("cpu"), config, result, problem, model.constraint, path))
+
+
+def solve_unconstrained(run: Run) -> Solution:
+    """The run's problem without its limit, on one processor, in the run's folder `unconstrained` if it has one."""
+    stored = {key: value for key, value in run.config.items() if key not in ("problem", "description", "trainer")}
+    settings, out = merged_settings(stored), None
+    if run.directory and os.access(run.directory, os.W_OK):
+        out = run.directory / "unconstrained"
+    return run_solver(dataclasses.replace(run.stated, constraint=None), settings, out, progress=True)
 
 
 def _finished(directory: RunDirectory, config: dict[str, Any], problem: Problem) -> tuple[Any, Any] | None:
@@ -149,7 +158,8 @@ def _may_correct(settings: Settings) -> bool:
 
 
 def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
-    model, settings, surface, context = refinement.model, refinement.settings, attempt.surface, attempt.context
+    settings, surface, context = refinement.settings, attempt.surface, attempt.context
+    model = refinement.model.watched(surface.grid.date_times)
     surface.shift_start(attempt.price - attempt.backward)
     x0, began = model.x0.to(context.ranks.device)[None], time.monotonic()
     value, gradient = evaluate(surface.blend(0.0), x0)
@@ -157,7 +167,7 @@ def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "price": float(value),
-        "delta": allowed(model.constraint, x0, value, gradient)[0].tolist(),
+        "delta": allowed(model.constraint, x0, value, gradient)[0, : model.noises].tolist(),
         "backward_price": attempt.backward,
         "extrapolation": attempt.extrapolation,
         "solves": refinement.attempts,
@@ -165,7 +175,7 @@ def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
     if attempt.estimate is None:
         return result | {"error": None, "lower_bound": None, "lower_bound_stderr": None}
     result |= check_figures(attempt.estimate, attempt.parts, is_convex(model, surface))
-    result["continuous_gap"] = 0.0 if settings.time.dates == CONTINUOUS else attempt.estimate.continuous_gap
+    result["continuous_gap"] = 0.0 if refinement.continuous else attempt.estimate.continuous_gap
     scale = yardstick(model, surface, attempt.price)
     inaccurate = too_large(attempt.price, attempt.parts, scale, settings.tolerance or settings.check.tolerance)
     if inaccurate and settings.tolerance:

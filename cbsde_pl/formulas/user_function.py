@@ -28,6 +28,14 @@ _CONVENTIONS: tuple[Callable[[Tensor], Any], ...] = (
 )
 
 
+class Scope(dict[str, Any]):
+    """Parameters, for a state whose last coordinates are the ``memory`` of these names."""
+
+    def __init__(self, parameters: Parameters, memory: tuple[str, ...] = ()) -> None:
+        super().__init__(parameters)
+        self.memory = memory
+
+
 class UserFunction:
     """Calls ``source`` on ``arguments`` (a subset of t, x, y, z), and checks its result's shape and values.
 
@@ -39,18 +47,25 @@ class UserFunction:
     ) -> None:
         self.name, self.arguments, self.shape, self.infinite = name, arguments, shape, infinite
         self.conventions = list(range(len(_CONVENTIONS)))
+        self.memory = parameters.memory if isinstance(parameters, Scope) else ()
         #: Whether the callable has been seen to compute in float32.
         self.single_precision = False
         self.is_callable = callable(source)
         #: The arguments that the result may depend on.
         self.uses = set(arguments) if self.is_callable else set[str]()
+        #: The memory that a callable takes, by keyword.
+        self._keywords = _keywords(source, self.memory) if self.is_callable else ()
         self.source = source if self.is_callable else self._compile(source, parameters, depth=0)
 
     def __call__(self, *values: Any, check: bool = True) -> Tensor:
         """The result in the dtype and on the device of x. ``check=False`` lets NaN and infinities through."""
         named = dict(zip(self.arguments, values, strict=True))
+        if self.memory:
+            assets = named["x"].shape[1] - len(self.memory)
+            named |= zip(self.memory, named["x"][:, assets:].unbind(1), strict=True)
+            named |= {key: named[key][:, :assets] for key in "xz" if key in named}
         x = named["x"]
-        result = self._run(values, x) if self.is_callable else self._evaluate(self.source, named)
+        result = self._run(named, x) if self.is_callable else self._evaluate(self.source, named)
         result = self._shaped(result, x)
         if check and not bool(result.detach().sum().isfinite()):
             self._refuse_non_finite(result, named)
@@ -62,10 +77,10 @@ class UserFunction:
         if isinstance(source, list | tuple) and depth < {"scalar": 0, "vector": 1, "vol": 2}[self.shape]:
             return [self._compile(entry, parameters, depth + 1) for entry in source]
         if isinstance(source, str):
-            formula = Formula(source, variables=tuple(self.arguments), parameters=parameters, name=self.name)
-            self.uses |= formula.names & set(self.arguments)
+            formula = Formula(source, variables=(*self.arguments, *self.memory), parameters=parameters, name=self.name)
+            self.uses |= formula.names & set(self.arguments) | ({"x"} if formula.names & {*self.memory} else set())
             return formula
-        if isinstance(source, int | float) and not isinstance(source, bool):
+        if isinstance(source, int | float | np.number) and not isinstance(source, bool):
             return number(source, self.name)
         raise InputError(f"{self.name} must be a function of ({self._signature}) or a formula, not {source!r:.80}.")
 
@@ -91,13 +106,17 @@ class UserFunction:
             )
         return result[:, 0]
 
-    def _run(self, values: tuple[Any, ...], x: Tensor) -> Tensor:
+    def _run(self, named: dict[str, Any], x: Tensor) -> Tensor:
+        values = [named[key] for key in self.arguments]
         failure: Exception | None = None
         for index in self.conventions:
             convention = _CONVENTIONS[index]
             try:
                 # Copies, because a function that works in place would otherwise corrupt the samples.
-                raw = self.source(*(convention(v.clone()) if isinstance(v, Tensor) else v for v in values))
+                raw = self.source(
+                    *(convention(v.clone()) if isinstance(v, Tensor) else v for v in values),
+                    **{key: convention(named[key].clone()) for key in self._keywords},
+                )
                 result = torch.as_tensor(raw, dtype=x.dtype, device=x.device)
             except CbsdeError:
                 raise
@@ -154,12 +173,29 @@ def _out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(said)
 
 
-def takes_one_argument(function: Callable[..., Any]) -> bool:
-    """Whether a callable needs exactly one positional argument."""
+def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = inspect.signature(function).parameters.values()
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return False
+        return []
+
+
+def _keywords(function: Callable[..., Any], memory: tuple[str, ...]) -> tuple[str, ...]:
+    taken = _signature(function)
+    return tuple(name for name in memory if any(p.name == name or p.kind is p.VAR_KEYWORD for p in taken))
+
+
+def function_of_time(source: Any, name: str, parameters: Parameters) -> Callable[..., Tensor]:
+    """(t, x) -> (n,), from a formula, a number, or a callable of (t, x) or of x alone."""
+    if callable(source) and takes_one_argument(source, parameters):
+        function = UserFunction(source, name, "x", "scalar", parameters)
+        return lambda t, x, **options: function(x, **options)
+    return UserFunction(source, name, "tx", "scalar", parameters)
+
+
+def takes_one_argument(function: Callable[..., Any], scope: Parameters) -> bool:
+    """Whether a callable needs exactly one positional argument beside the memory."""
+    parameters = [p for p in _signature(function) if p.name not in getattr(scope, "memory", ())]
     return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) == 1
 
 

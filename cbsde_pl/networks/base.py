@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from cbsde_pl.networks.region import Region
+from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.coordinates import Coordinates
 
@@ -37,7 +38,8 @@ class Network(nn.Module):
 
     def __init__(self, coordinates: Coordinates) -> None:
         super().__init__()
-        self.dim = len(coordinates.scale)
+        #: The count of the coordinates, and of those that are not discrete.
+        self.dim = self.span = len(coordinates.scale)
         self.coordinates, self.region = coordinates, Region(self.dim)
         for name, value in (("offset", 0.0), ("size", 1.0), ("error", 0.0), ("bound", math.inf)):
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
@@ -105,7 +107,7 @@ class Network(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             for block in x.split(self.block):
                 block = block.detach().clone().requires_grad_()
-                value = self(block).clamp(-self.bound, self.bound)
+                value = self(block).clamp(-self.bound, self.bound) + 0 * block[:, 0]
                 values.append(value.detach())
                 gradients.append(torch.autograd.grad(value.sum(), block)[0])
         return torch.cat(values), torch.cat(gradients)
@@ -113,6 +115,12 @@ class Network(nn.Module):
     def contains(self, x: Tensor) -> Tensor:
         """Whether each point lies in the trained region: (n,)."""
         return self.region.contains(x, self.coordinates(x))
+
+    def typical(self, s: Tensor, model: Model) -> Tensor:
+        """States for normalised coordinates (n, d), but with memory that the network was trained on."""
+        x, landmarks = model.dynamics.confine(self.coordinates.decode(s)), self.region.landmarks
+        x[:, model.noises :] = landmarks[torch.arange(len(x)) % len(landmarks), model.noises :]
+        return x
 
     def successor(self, coordinates: Coordinates, x: Tensor) -> Self:
         """A copy to be trained on points like x (n, d), in new coordinates."""

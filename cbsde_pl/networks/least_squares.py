@@ -39,7 +39,7 @@ class LeastSquares:
         network, x = self.network, self.x
         self._weights = network.coordinates.weights(x).sqrt()
         residual = self._residual(target)[:, None]
-        turning = network if turn and self.splines and isinstance(network, RampNetwork) and network.dim > 1 else None
+        turning = network if turn and self.splines and isinstance(network, RampNetwork) and network.span > 1 else None
         self._count = sum(part.shape[1] for part in network.features(x[:1], self.hidden, self.splines))
         width = self._count + 2 + (turning.directions.numel() if turning else 0)
         moments, self._blocks = x.new_zeros(2, width, width), []

@@ -1,6 +1,7 @@
 """The default network: a perceptron, with splines beside it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,8 @@ class RampNetwork(Network):
 
     Least squares fits the splines, and with them any sum of functions of one asset or one basket. The optimiser fits
     the hidden layers to the rest. A part whose weights are all 0 is not evaluated.
+
+    The coordinates ``gates`` are flags or counts. Each multiplies a further spline along every other axis.
     """
 
     has_splines = True
@@ -30,11 +33,14 @@ class RampNetwork(Network):
     input_mean: Tensor
     input_gain: Tensor
 
-    def __init__(self, coordinates: Coordinates, width: int, splines: int) -> None:
+    def __init__(self, coordinates: Coordinates, width: int, splines: int, gates: Sequence[int] = ()) -> None:
         super().__init__(coordinates)
         self.arguments, self.width = {"width": width, "splines": splines}, width
-        dim, baskets = self.dim, _BASKETS * (self.dim > 1)
-        self.ramps, self.payoff_shapes = Ramps(splines), PayoffShapes(dim)
+        self.arguments |= {"gates": list(gates)} if gates else {}
+        self._gates, self.span = list(gates), self.dim - len(gates)
+        self._free = [i for i in range(self.dim) if i not in gates] if gates else slice(None, self.dim)
+        dim, baskets = self.dim, _BASKETS * (self.span > 1)
+        self.ramps, self.payoff_shapes = Ramps(splines), PayoffShapes(self.span)
         #: The state enters in normalised coordinates and, where those are logs, in linear ones too.
         self._raw = dim * (1 + coordinates.any_logged)
         inputs = self._raw + baskets + self.payoff_shapes.count
@@ -42,7 +48,9 @@ class RampNetwork(Network):
         self.layers = nn.ParameterList(zero_weights(width, n + 1) for n in (inputs, *[width] * (_DEPTH - 1)))
         self.head = zero_weights(1, width + 1)
         #: The weights of the raw inputs, and then of the ramps.
-        self.linear = zero_weights(self._raw + (dim + baskets * _BASKET_KNOTS) * splines)
+        self._counts = [self._raw, self.span * splines, *[baskets * _BASKET_KNOTS * splines] * bool(baskets)]
+        self._counts += [self._raw, self.span * splines] * len(gates)
+        self.linear = zero_weights(sum(self._counts))
         if baskets:
             self.directions, self.basket_ramps = zero_weights(baskets, dim), Ramps(_BASKET_KNOTS * splines)
         self.register_buffer("input_mean", torch.zeros(inputs, dtype=torch.float32))
@@ -51,13 +59,13 @@ class RampNetwork(Network):
     @torch.no_grad()
     def initialise(self, stream: Stream, x: Tensor, directions: Tensor) -> None:
         """Draw the weights, and lay the ramps over the points x (n, d) and along ``directions`` (2, d) in units."""
-        self.ramps.place(self.coordinates(x).flatten()[: 2**18])
+        self.ramps.place(self.coordinates(x)[:, self._free].flatten()[: 2**18])
         # With many assets, weights of single ones offer more noise to fit than signal, so they learn more slowly.
         single_gain = min(1.0, 10 / self.dim) ** 1.5
-        if self.dim > 1:
+        if self.span > 1:
             self.directions.copy_(directions)
             self.basket_ramps.place(self._fixed_inputs(x)[:, -_BASKETS:].flatten().clamp(-_BASKET_REACH, _BASKET_REACH))
-            self.payoff_shapes.initialise(self.coordinates.scale)
+            self.payoff_shapes.initialise(self.coordinates.scale[self._free])
             inputs = self._inputs(self._fixed_inputs(x[:4096]))
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
@@ -73,10 +81,11 @@ class RampNetwork(Network):
             inputs = self._fixed_inputs(x, nudge)
             fixed = inputs.new_zeros(len(x))
             if self.linear.requires_grad or self.uses_splines:
-                direct, *weights = self.linear.tensor_split([self._raw, self._raw + self.dim * self.ramps.count])
-                fixed = inputs[:, : self._raw] @ direct
-                for (ramps, lines), part in zip(self._splines(inputs), weights, strict=False):
-                    fixed = fixed + ramps(lines, part.view(-1, ramps.count))
+                for (ramps, lines, gate), part in zip(
+                    self._terms(inputs), self.linear.split(self._counts), strict=True
+                ):
+                    term = lines @ part if ramps is None else ramps(lines, part.view(-1, ramps.count))
+                    fixed = fixed + (term if gate is None else term * gate)
             return torch.cat([inputs, fixed[:, None]], dim=1)
 
     def output(self, encoded: Tensor) -> Tensor:
@@ -89,8 +98,9 @@ class RampNetwork(Network):
     def features(self, x: Tensor, hidden: bool, splines: bool) -> list[Tensor]:
         inputs = self._fixed_inputs(x)
         parts = [self._hidden(inputs)] if hidden else []
-        if splines:
-            parts += [inputs[:, : self._raw], *(ramps.basis(lines) for ramps, lines in self._splines(inputs))]
+        for ramps, lines, gate in self._terms(inputs) if splines else ():
+            basis = lines if ramps is None else ramps.basis(lines)
+            parts.append(basis if gate is None else basis * gate[:, None])
         return parts
 
     def correct(self, hidden: Tensor, splines: Tensor) -> None:
@@ -99,7 +109,7 @@ class RampNetwork(Network):
 
     def hold_linear_part(self) -> None:
         self.linear.requires_grad_(False)
-        if self.dim > 1:
+        if self.span > 1:
             self.directions.requires_grad_(False)
 
     @property
@@ -112,7 +122,7 @@ class RampNetwork(Network):
 
     @property
     def baskets(self) -> Tensor:
-        return self.directions.detach().double() if self.dim > 1 else super().baskets
+        return self.directions.detach().double() if self.span > 1 else super().baskets
 
     def turning_slopes(self, x: Tensor) -> Tensor:
         """The derivative of the output in ``directions``: (n, d) -> (n, 2·d)."""
@@ -126,18 +136,23 @@ class RampNetwork(Network):
         inputs = [self.coordinates(x).to(self.head.dtype)]
         if self.coordinates.any_logged:
             inputs.append(self.coordinates.linear(x).to(self.head.dtype))
-        if self.dim > 1:
+        if self.span > 1:
             inputs.append(inputs[-1] @ self.directions.T + nudge)
         return torch.cat(inputs, dim=1)
 
-    def _splines(self, inputs: Tensor) -> list[tuple[Ramps, Tensor]]:
-        axes = [(self.ramps, inputs[:, : self.dim])]
-        return [*axes, (self.basket_ramps, inputs[:, self._raw :])] if self.dim > 1 else axes
+    def _terms(self, inputs: Tensor) -> list[tuple[Ramps | None, Tensor, Tensor | None]]:
+        """The linear part's terms: any ramps, the lines (n, ·) that they lie along, and any gate (n,)."""
+        raw, axes = inputs[:, : self._raw], inputs[:, self._free]
+        terms: list[tuple[Ramps | None, Tensor, Tensor | None]] = [(None, raw, None), (self.ramps, axes, None)]
+        terms += [(self.basket_ramps, inputs[:, self._raw :], None)] if self.span > 1 else []
+        for gate in self._gates:
+            terms += [(None, raw, inputs[:, gate]), (self.ramps, axes, inputs[:, gate])]
+        return terms
 
     def _inputs(self, inputs: Tensor) -> Tensor:
-        if self.dim == 1:
+        if self.span == 1:
             return inputs
-        shapes = self.payoff_shapes(inputs[:, : self.dim], inputs[:, self._raw - self.dim : self._raw])
+        shapes = self.payoff_shapes(inputs[:, self._free], inputs[:, self._raw - self.dim :][:, self._free])
         return torch.cat([inputs, *shapes], dim=1)
 
     def _hidden(self, inputs: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The value function over time, made of the networks of a run."""
 
 import bisect
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.records import from_record
+from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.grid import Grid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES
 
@@ -18,7 +21,9 @@ _SLACK = 2e-7
 
 @dataclass(frozen=True)
 class Surface:
-    """The networks ``before`` and ``after`` the facelift, by time index. They are one object where nothing was lifted.
+    """The networks ``before`` and ``after`` the facelift, by time index. They are one object where nothing happens.
+
+    Going backward, a date's events come between the two. Where they call for no lift, ``after`` is their Composite.
 
     At a grid time the value is ``after``. Between two, it runs from ``before`` at the earlier to ``after`` at
     the later, since the earlier facelift has passed by then.
@@ -68,11 +73,18 @@ class Surface:
         return value, gradient, inside
 
     def lifted(self, index: int) -> bool:
-        return self.before.get(index) is not self.after[index]
+        return self.before.get(index) is not self.after[index] and not isinstance(self.after[index], Composite)
+
+    def unlifted(self, index: int, model: Model | None) -> Network:
+        """What the facelift at a date before T is taken of."""
+        if index not in self.grid.events:
+            return self.before[index]
+        t = self.grid.times[index]
+        return Composite(self.before[index], model and model.events_at(t), t)
 
     def shift_start(self, amount: float) -> None:
         """Add to the value at t = 0."""
-        for network in {self.before[0], self.after[0]}:
+        for network in {self.after[0], *[self.before[0]] * (0 not in self.grid.events)}:
             network.offset += amount
 
     def to(self, device: torch.device | str) -> "Surface":
@@ -86,12 +98,14 @@ class Surface:
             "dates": list(self.grid.dates),
             "regular": list(self.grid.regular or ()),
             "pieces": self.grid.pieces,
+            "events": list(self.grid.events),
+            "shift": 0.0 if self.lifted(0) or 0 not in self.grid.events else float(self.after[0].offset),
             "before": {index: network.record() for index, network in self.before.items()},
             "after": {index: network.record() for index, network in self.after.items() if self.lifted(index)},
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Surface":
+    def from_record(cls, record: dict[str, Any], model: Model | None = None) -> "Surface":
         before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
         grid = Grid(
             tuple(record["times"]),
@@ -99,7 +113,11 @@ class Surface:
             tuple(record.get("regular", ())) or None,
             record.get("pieces", DEFAULT_PIECES),
         )
-        return cls(grid, before, before | after)
+        surface = cls(dataclasses.replace(grid, events=tuple(record.get("events", ()))), before, before | after)
+        model = model and model.watched(grid.date_times)
+        surface.after.update({index: surface.unlifted(index, model) for index in {*surface.grid.events} - {*after}})
+        surface.after[0].offset += record.get("shift", 0.0)
+        return surface
 
 
 def evaluate(blend: list[tuple[float, Network]], x: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:

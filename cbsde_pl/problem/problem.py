@@ -1,7 +1,11 @@
 """The constrained BSDE to solve."""
 
+import copy
+import dataclasses
+import functools
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,14 +15,17 @@ from torch import Tensor
 from cbsde_pl.config.loading import Config
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.user_function import Parameters, Scope, UserFunction
 from cbsde_pl.formulas.values import number, vector
-from cbsde_pl.input_limits import MAX_DIMENSION
+from cbsde_pl.input_limits import MAX_DATES, MAX_DIMENSION
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.dynamics.with_memory import WithMemory
+from cbsde_pl.problem.events.base import Event, through_events
+from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -28,14 +35,58 @@ class Model:
 
     dynamics: Dynamics
     driver: Driver
-    payoff: UserFunction
+    #: Without the events at T.
+    bare_payoff: UserFunction
     constraint: Constraint | None
+    #: The market's state, followed by the ``memory`` of these names.
     x0: Tensor
     maturity: float
+    events: tuple[Event, ...] = ()
+    memory: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
         return len(self.x0)
+
+    @property
+    def noises(self) -> int:
+        """The dimension of the market, and of its Brownian motion."""
+        return self.dim - len(self.memory)
+
+    @functools.cached_property
+    def payoff(self) -> Settlement:
+        return Settlement(self.bare_payoff, self.events_at(self.maturity), self.maturity)
+
+    @property
+    def event_times(self) -> list[float]:
+        return sorted({t for event in self.events for t in event.times})
+
+    @property
+    def always(self) -> bool:
+        """Whether some event happens at all times."""
+        return any(event.always for event in self.events)
+
+    def doubts(self) -> list[str]:
+        """Signs that the problem is not the one that was meant."""
+        notes, x0 = self.driver.doubts(self.x0, self.maturity), self.x0[None]
+        opening = [event for event in self.events_at(0.0) if not event.is_choice]
+        cash, ended, _ = through_events(opening, 0.0, x0, self.payoff)
+        return notes + [
+            f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(cash):g}."
+        ] * bool(ended)
+
+    def events_at(self, t: float) -> list[Event]:
+        """At a constraint date."""
+        return [event for event in self.events if event.happens_at(t)]
+
+    def watched(self, dates: Sequence[float]) -> "Model":
+        """With the events that happen always looked at on these dates only."""
+        if not self.always:
+            return self
+        events = tuple(map(copy.copy, self.events))
+        for event in events:
+            event.spacing = event.always * sum((b - a) ** 2 for a, b in itertools.pairwise(dates)) / self.maturity
+        return dataclasses.replace(self, events=events)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +102,8 @@ class Problem:
         x0: the state at t = 0. Its length is the dimension d.
         maturity: T, in the unit of time of the rates and volatilities.
         parameters: numbers, or lists with one per asset, that the formulas may use by name.
+        events: ``Pay``, ``Exercise``, ``KnockOut`` and ``Fix``. At one time they happen in this order, and at T
+            before the payoff.
         settings: config keys that ``solve`` and ``reference`` use unless they are given others.
     """
 
@@ -61,6 +114,7 @@ class Problem:
     x0: Any
     maturity: float
     parameters: Parameters = field(default_factory=dict)
+    events: Sequence[Event] = ()
     settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _model: Model = field(init=False, repr=False)
 
@@ -90,19 +144,26 @@ class Problem:
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
         merged_settings(self.settings)
         dynamics = self.dynamics.bind(x0, self.parameters)
+        starts, market = memory_of(self.events, self.parameters), x0
+        scope, x0 = Scope(self.parameters, tuple(starts)), torch.cat([x0, x0.new_tensor([*starts.values()])])
+        dynamics = WithMemory(dynamics, len(starts)) if starts else dynamics
         model = Model(
             dynamics,
-            as_driver(self.driver).bind(dynamics, x0, self.parameters),
-            UserFunction(self.payoff, "payoff", "x", "scalar", self.parameters),
+            as_driver(self.driver).bind(dynamics, x0, scope),
+            UserFunction(self.payoff, "payoff", "x", "scalar", scope),
             as_constraint(self.constraint, len(x0), dynamics),
             x0,
             maturity,
+            tuple(event.bind(f"events[{i}]", dynamics, maturity, scope) for i, event in enumerate(self.events)),
+            scope.memory,
         )
+        if len(model.event_times) > MAX_DATES:
+            raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
         for schedule in (*dynamics.schedules, *model.driver.schedules):
             schedule.require_until(maturity)
         # A row count unlike d, so that a result with its axes swapped cannot pass.
-        probe(model, 66 if model.dim == 65 else 65)
-        for name, value in (("x0", x0.tolist()), ("maturity", maturity), ("_model", model)):
+        probe(model, 66 if model.noises == 65 else 65)
+        for name, value in (("x0", market.tolist()), ("maturity", maturity), ("_model", model)):
             object.__setattr__(self, name, value)
 
     @property
@@ -129,6 +190,7 @@ def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
         x = dynamics.step(0.0, x, 0.0, noise[0] * spread)
     else:
         x = dynamics.confine(x + dynamics.diffuse(0.0, x, noise[0] * spread))
+    x[:, model.noises :] += noise[0, :, model.noises :].abs().round()
     payoff = model.payoff(x)
     size = payoff.abs().mean().item() or 1.0
     values = {
@@ -137,6 +199,11 @@ def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
         "vol": dynamics.to_z(t, x, noise[1]),
         "driver": model.driver(t, x, payoff.flip(0), size * noise[2] / model.dim**0.5),
     }
+    for i, event in enumerate(model.events):
+        cash, ends, after = event.happen(
+            event.times[int(when * len(event.times))] if event.times else t, x, lambda _: payoff
+        )
+        values[f"events[{i}]"] = cash + ends + after[:, model.noises :].sum(1)
     if model.constraint is not None:
         values["constraint"] = model.constraint.project(noise[1] * torch.logspace(-6, 9, rows).to(x)[:, None])
     return values

@@ -31,6 +31,13 @@ from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
 from cbsde_pl.problem.dynamics.diffusion import Diffusion
 from cbsde_pl.problem.dynamics.heston import Heston
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
+from cbsde_pl.problem.dynamics.with_memory import WithMemory
+from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.exercise import Exercise
+from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.events.knock_out import KnockOut
+from cbsde_pl.problem.events.pay import Pay
+from cbsde_pl.problem.events.schedule import Calendar
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.torch_state import torch_defaults
 
@@ -57,10 +64,16 @@ _TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
         "cash": (Cash, ("limits",)),
         "leverage": (Leverage, ("limits",)),
     },
+    "event": {
+        "pay": (Pay, ("amount", "at")),
+        "exercise": (Exercise, ("pays", "at")),
+        "knock_out": (KnockOut, ("when", "at", "pays")),
+        "fix": (Fix, ("name", "start", "update", "at")),
+    },
     "curve": {"curve": (Curve, ("times", "values"))},
     "table": {"local_volatility": (LocalVolatility, ("times", "spots", "values"))},
 }
-_FUNCTIONS = ("payoff", "drift", "vol", "running")
+_FUNCTIONS = ("payoff", "drift", "vol", "running", "amount", "pays", "when", "update")
 _CURVES = ("mu", "sigma", "dividend", "lend", "borrow", "short_fee")
 #: Left out of a description while they are 0 or None, as in the runs of releases that did not have them.
 _LATER_KEYS = ("dividend", "traded", "short_fee")
@@ -88,8 +101,8 @@ class Imported:
 
 
 class ImportedFunction(Imported):
-    def __call__(self, *arguments: Any) -> Any:
-        return self.target(*arguments)
+    def __call__(self, *arguments: Any, **memory: Any) -> Any:
+        return self.target(*arguments, **memory)
 
     @property
     def __wrapped__(self) -> Any:
@@ -115,7 +128,7 @@ class Builder:
     """
 
     def __init__(self, parameters: Any, dim: int, key: str, allow_import: bool, folder: Path | None = None) -> None:
-        self.allow_import, self.folder = allow_import, folder
+        self.allow_import, self.folder, self.calendar = allow_import, folder, Calendar(None, None)
         if not isinstance(parameters or {}, Mapping):
             raise InputError(f"{key}.parameters must map names to numbers, as in `strike: 100`.")
         self.parameters: dict[str, Any] = {}
@@ -144,9 +157,9 @@ class Builder:
         if kind == "constraint" and isinstance(spec, list):
             return [self.section(entry, kind, f"{key}[{i}]") for i, entry in enumerate(spec)]
         named = spec.get("type") if isinstance(spec, Mapping) else spec
-        if kind != "dynamics" and (spec is None or (isinstance(named, str) and squash(named) == "none")):
+        if kind in ("driver", "constraint") and (spec is None or (isinstance(named, str) and squash(named) == "none")):
             return None
-        if not isinstance(spec, Mapping) and (kind == "driver" or needs_code(spec)):
+        if not isinstance(spec, Mapping) and (kind == "driver" or (kind == "constraint" and needs_code(spec))):
             return self.function(spec, key)
         types = _TYPES[kind]
         if not isinstance(spec, Mapping) or named is None:
@@ -171,6 +184,23 @@ class Builder:
         return self.folder / path if self.folder and (self.folder / path).is_file() else path
 
     def entry(self, value: Any, name: str, key: str) -> Any:
+        if name == "events":
+            if not isinstance(value or [], list):
+                raise InputError(f"{key} must be a list, with a dash before each event.")
+            return [self.section(event, "event", f"{key}[{i}]") for i, event in enumerate(value or [])]
+        if name == "at":
+            value = self.calendar.times(value, key)
+        if name == "times" and isinstance(value, list):
+            value = [self.calendar.time(entry, key) for entry in value]
+        if name == "name" or (
+            name == "at"
+            and isinstance(value, str)
+            and re.fullmatch(r"[^\W\d][\w -]*", value)
+            and value not in self.parameters
+        ):
+            return value
+        if name == "start" and squash(value) in ("true", "false", "yes", "no"):
+            return squash(value) in ("true", "yes")
         if name in _TYPES or name == "limits":
             return self.section(value, name if name in _TYPES else "constraint", key)
         if name in (*_CURVES, "vol"):
@@ -212,16 +242,22 @@ def build_problem(
     spec: Any, allow_import: bool = False, settings: Mapping[str, Any] | None = None, folder: Path | None = None
 ) -> Problem:
     """The problem that ``spec`` describes."""
-    check_keys(spec, "problem", _PROBLEM_KEYS, ("x0", "maturity", "dynamics", "payoff"))
+    check_keys(
+        spec,
+        "problem",
+        (*_PROBLEM_KEYS, "events", "valuation_date", "day_count"),
+        ("x0", "maturity", "dynamics", "payoff"),
+    )
     for name in ("driver", "constraint"):
         if name not in spec:
             raise InputError(f"problem.{name} is missing. If there is none, write `{name}: none`.")
     listed = len(spec["x0"]) if isinstance(spec["x0"], list) else 1
     dim = dimension(listed if spec.get("dim") is None else spec["dim"], "problem.dim")
     builder = Builder(spec.get("parameters"), dim, "problem", allow_import, folder)
-    entries = {
-        name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in ("dim", "parameters")
-    }
+    builder.calendar = Calendar(spec.get("valuation_date"), spec.get("day_count"))
+    spec = {**spec, "maturity": builder.calendar.maturity(spec["maturity"])}
+    read = ("dim", "parameters", "valuation_date", "day_count")
+    entries = {name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in read}
     x0 = vector(entries["x0"], "problem.x0")
     if spec.get("dim") is not None and len(x0) not in (1, dim):
         raise InputError(f"problem.x0 has {len(x0)} entries, but problem.dim is {dim}. Make them agree.")
@@ -234,15 +270,22 @@ def build_constraint(spec: Mapping[str, Any]) -> Constraint | None:
     source = Builder({}, 1, "problem", allow_import=False).section(spec["constraint"], "constraint", "constraint")
     traded = spec["dynamics"].get("traded") if spec["dynamics"]["type"] != "heston" else [0]
     x0 = torch.ones(spec["dim"], dtype=torch.float64)
-    return as_constraint(source, len(x0), Diffusion(0, "x", traded=traded).bind(x0, {}))
+    dynamics = WithMemory(Diffusion(0, "x", traded=traded).bind(x0, {}), len(stored_memory(spec)))
+    return as_constraint(source, len(dynamics.floor), dynamics)
+
+
+def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
+    """The memory's names and starts, from a description."""
+    return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] == "fix"}
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
     return {
         "dim": problem.dim,
-        "x0": plain(model_of(problem).x0),
+        "x0": plain(model_of(problem).x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
+        **({"events": describe_value(model_of(problem).events)} if problem.events else {}),
     }
 
 
@@ -251,6 +294,8 @@ def describe_value(value: Any) -> Any:
         for name, (cls, keys) in types.items():
             if type(value) is cls:
                 entries = {key: describe_value(getattr(value, key)) for key in keys}
+                if isinstance(value, Event) and not (isinstance(value.at, str) or np.ndim(value.at) == 0):
+                    entries["at"] = list(value.times)
                 if cls in (Curve, LocalVolatility):  # a list of equal values is still one for each time
                     entries = {key: getattr(value, key).tolist() for key in keys}
                 return {

@@ -27,9 +27,10 @@ class Slice:
         ends = torch.stack([frame.decode(sign * reach) for frame in (first, last) for sign in (-1, 1)])
         line = self.model.dynamics.confine(torch.lerp(ends.amin(0), ends.amax(0), steps))
         self.x = line if asset is None else torch.where(torch.arange(self.model.dim) == asset, line, self.model.x0)
+        self.x[:, self.model.noises :] = self.model.x0[self.model.noises :]
         self.along = self.x[:, self.asset].numpy()
         others = "all assets moving together" if asset is None else "the others at x0"
-        self.label = "x" if self.model.dim == 1 else f"x[{self.asset}], {others}"
+        self.label = "x" if self.model.noises == 1 else f"x[{self.asset}], {others}"
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d), NaN outside the trained region."""
@@ -59,7 +60,7 @@ def overview(line: Slice, reference: GridSolution | None) -> Figure:
             values.plot(x, reference.value(t, x), "o", label=label, **style)
             deltas.plot(x, reference.delta(t, x), "o", **style)
     draw_limits(deltas, model.constraint, model.dim, line.asset)
-    titles = ("Payoff and its facelift", "Value", "Delta" + f" of asset {line.asset}" * (model.dim > 1))
+    titles = ("Payoff and its facelift", "Value", "Delta" + f" of asset {line.asset}" * (model.noises > 1))
     for axis, title in zip((payoffs, values, deltas), titles, strict=True):
         axis.set(title=title, xlabel=line.label)
         if axis.get_legend_handles_labels()[0]:

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+from collections.abc import Callable
 from html import escape
 
 import yaml
@@ -29,15 +30,15 @@ pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; max-height: 26
 _PATHS, _STEPS = 2000, 200
 
 
-def report(run: Run) -> str:
+def report(run: Run, unconstrained: Callable[[], Run]) -> str:
     model, config = run.model, run.config
     reference = None
-    if model.dim == 1 and run.problem is not None:
+    if model.noises == 1 and run.problem is not None:
         with contextlib.suppress(InputError):  # the overlay is an extra, and its grid reaches further than the run
             reference = finite_differences(run.problem, run.dates, config["facelift"]["inner"])
-    slices = [figures.Slice(run, asset) for asset in ((0,) if model.dim == 1 else (0, None))]
-    paths = min(_PATHS, 40_000 // model.dim)
-    outcome = backtest(run, [simulate(model, paths, _STEPS, seed=0)])
+    slices = [figures.Slice(run, asset) for asset in ((0,) if model.noises == 1 else (0, None))]
+    paths = min(_PATHS, 40_000 // model.noises)
+    outcome = backtest(run, [simulate(model, paths, _STEPS, seed=0)], unconstrained)
     rows = backtest_rows(outcome.summary)
     title = config.get("description") or "Price and hedge under a constraint"
     body = [

@@ -7,6 +7,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.problem.dynamics.correlation import lower_factor
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.coordinates import Coordinates, edges_of
+from cbsde_pl.sampling.memory import MemoryLaw
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
@@ -34,8 +35,9 @@ class TrainingDistribution:
     def __init__(self, model: Model, spread: float, stream: Stream) -> None:
         self.model, self.spread = model, spread
         self.bounds = (model.dynamics.floor, model.dynamics.ceiling)
-        x0, floor = model.x0.to(stream.device), model.dynamics.floor.to(stream.device)
-        logged = floor.isfinite() & model.dynamics.ceiling.to(floor).isinf()
+        market = model.dynamics.market
+        x0, floor = model.x0[: model.noises].to(stream.device), market.floor.to(stream.device)
+        logged = floor.isfinite() & market.ceiling.to(floor).isinf()
         # Denser near 0, where the variance changes fastest in relative terms.
         self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
         #: (times, scores, d): the standardised quantiles of each coordinate, unless all are nearly normal.
@@ -58,13 +60,20 @@ class TrainingDistribution:
             )
         #: Moves (start, end), each (m, d), that lead out of the distribution and along which it is extended.
         self.far_moves: tuple[Tensor, Tensor] | None = None
+        #: The memory's law, and the coordinates that are discrete memory. All else here concerns the market alone.
+        self.memory: MemoryLaw | None = None
+        self.gates: tuple[int, ...] = ()
+        if model.memory:
+            wide = self.sample(model.maturity, 1024, stream)
+            self.memory = MemoryLaw(model, lambda x: self.warp(x) / self.scale, wide, stream)
+            self.gates = tuple(model.noises + i for i in self.memory.values)
 
     def _take_exact_moments(self, x0: Tensor) -> None:
         dim, drift = len(x0), self.model.driver.pricing_drift
-        x, means, variances = x0.repeat(dim + 1, 1), [], []
-        shocks = torch.cat([0 * x[:1], torch.eye(dim).to(x0)])
+        x, means, variances = self.model.x0.to(x0).repeat(dim + 1, 1), [], []
+        shocks = torch.cat([0 * x0[None], torch.eye(dim).to(x0)])
         for t in self.times.tolist():
-            logs = self.model.dynamics.step(0.0, x, t, shocks * t**0.5, drift(0.0, x, t)).log()
+            logs = self.model.dynamics.step(0.0, x, t, shocks * t**0.5, drift(0.0, x, t))[:, :dim].log()
             factor = (logs[1:] - logs[0]).T
             means.append(logs[0])
             variances.append(factor.square().sum(1))
@@ -72,10 +81,11 @@ class TrainingDistribution:
         self.factor = factor / variances[-1].sqrt()[:, None]
 
     def _take_pilot_moments(self, x0: Tensor, floor: Tensor, logged: Tensor, stream: Stream) -> None:
-        paths = [x0.repeat(_PILOT_PATHS, 1)]
+        paths = [self.model.x0.to(x0).repeat(_PILOT_PATHS, 1)]
         for t, end in zip(self.times[:-1].tolist(), self.times[1:].tolist(), strict=True):
             db = stream.normal(_PILOT_PATHS // 2, len(x0)) * (end - t) ** 0.5
             paths.append(advance(self.model, t, paths[-1], end - t, torch.cat([db, -db]), stream, _PILOT_PIECES))
+        paths = [x[:, : len(x0)] for x in paths]
         # The shift that makes X_T least skewed: none for a lognormal law, a large one for a normal law.
         shifts = torch.logspace(-4, 2, 13).to(x0)[:, None] * (x0 - floor).nan_to_num(posinf=1.0) - floor
         # Where paths reach the floor the value is smooth in x there, and a steep log would only magnify its errors.
@@ -97,18 +107,23 @@ class TrainingDistribution:
         self.factor = lower_factor(correlation.fill_diagonal_(1.0))
 
     def _at(self, table: Tensor, t: float) -> Tensor:
+        t = max(t, 0.0)
         i = min(int(torch.searchsorted(self.times, t, right=True)), _PILOT_TIMES)
         share = float((t - self.times[i - 1]) / (self.times[i] - self.times[i - 1]))
         return torch.lerp(table[i - 1], table[i], share)
 
     def coordinates(self, t: float) -> Coordinates:
         """The inputs of a network at time t. They follow the distribution's centre, and keep the floor within reach."""
-        warp, floor = self.warp, self.model.dynamics.floor.to(self.scale)
+        warp, floor = self.warp, self.model.dynamics.market.floor.to(self.scale)
         middle = warp.decode(self._at(self.mean, t))
         shift = torch.maximum(warp.shift, (middle - floor) * (-8 * self.scale).exp() - floor)
         shift = torch.where(warp.logged, shift, 0.0)
         scale = self.scale * torch.where(warp.logged, (middle + warp.shift) / (middle + shift), 1.0)
-        return Coordinates(warp.logged, shift, Coordinates.unscaled(warp.logged, shift)(middle), scale)
+        parts = [warp.logged, shift, Coordinates.unscaled(warp.logged, shift)(middle), scale]
+        if memory := self.memory:
+            more = (memory.scale < 0, 0 * memory.scale, memory.centre(t), memory.scale)
+            parts = [torch.cat(pair) for pair in zip(parts, more, strict=True)]
+        return Coordinates(*parts)
 
     def sample(self, t: float, count: int, stream: Stream, quasi: bool = True) -> Tensor:
         """Training points (count, d): scrambled Sobol points if ``quasi``, or else independent ones."""
@@ -119,16 +134,23 @@ class TrainingDistribution:
             kinds[2] = torch.stack([kinds[2][:half], self._along(self.far_moves, t, half, stream)], 1).flatten(0, 1)[
                 :size
             ]
-        return self.model.dynamics.confine(torch.stack(kinds, dim=1).flatten(0, 1)[:count])
+        kinds = [self._whole(t, x, width, stream) for x, (_, width, _) in zip(kinds, _MIXTURE, strict=True)]
+        return torch.stack(kinds, dim=1).flatten(0, 1)[:count]
 
     def core(self, t: float, count: int, stream: Stream) -> Tensor:
         """Points of the core alone: (count, d)."""
-        return self.model.dynamics.confine(self._gaussian(t, count, stream, True, *_MIXTURE[0]))
+        return self._whole(t, self._gaussian(t, count, stream, True, *_MIXTURE[0]), 0.0, stream)
+
+    def _whole(self, t: float, market: Tensor, width: float, stream: Stream) -> Tensor:
+        market = self.model.dynamics.market.confine(market)
+        if self.memory is None:
+            return market
+        return torch.cat([market, self.memory.sample(t, market, width * self.spread / 1.6, stream)], dim=1)
 
     def _gaussian(
         self, t: float, count: int, stream: Stream, quasi: bool, least: float, most: float, correlated: bool
     ) -> Tensor:
-        dim = self.model.dim
+        dim = self.model.noises
         uniform = stream.sobol(count, dim + 2) if quasi else stream.uniform(count, dim + 2).clamp_min(1e-12)
         normal = torch.special.ndtri(uniform[:, :-1])
         own, extra = normal[:, :dim], (least + (most - least) * uniform[:, -1:]) * self.spread * self.scale
@@ -148,16 +170,20 @@ class TrainingDistribution:
     def normal_axes(self) -> Tensor:
         """Whether the points thin out along each axis as a normal law does, with no far move along it: (d,)."""
         if self.far_moves is None:
-            return torch.ones_like(self.scale, dtype=torch.bool)
+            return torch.arange(self.model.dim, device=self.scale.device) < self.model.noises
         start, end = map(self.coordinates(self.model.maturity), self.far_moves)
-        return ((end - start).abs() < 0.1).all(0)
+        return ((end - start).abs() < 0.1).all(0) & (
+            torch.arange(self.model.dim, device=end.device) < self.model.noises
+        )
 
     def _along(self, moves: tuple[Tensor, Tensor], t: float, count: int, stream: Stream) -> Tensor:
         coordinates = self.coordinates(t)
         picks = stream.integers(len(moves[0]), count)
         start, end = (coordinates(points[picks]) for points in moves)
         share = (1.5 * stream.uniform(count, 1)).clamp_max(1)
-        return coordinates.decode(torch.lerp(start, end, share) + self.spread * stream.normal(*start.shape))
+        return coordinates.decode(torch.lerp(start, end, share) + self.spread * stream.normal(*start.shape))[
+            :, : self.model.noises
+        ]
 
     def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         """x (n, d) with a few points sent out along one axis, past all the others.
@@ -173,16 +199,20 @@ class TrainingDistribution:
         s = s.clamp(edges[0] - 1, edges[1] + 1)
         x = torch.where(far, coordinates.decode(s), x)
         turn = torch.arange(len(rows), device=x.device)
-        side, axis = turn % 2, turn // 2 % self.model.dim
+        free = torch.tensor([i for i in range(self.model.dim) if i not in self.gates], device=x.device)
+        side, axis = turn % 2, free[turn // 2 % len(free)]
         beyond = _BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5
         if self._shapes is not None:  # a thin tail gets a narrow buffer
-            beyond *= (self._shapes[-1].diff(dim=0)[[0, -1]] / float(_SCORES.diff()[0])).clamp_max(1)[side, axis]
+            tails = (self._shapes[-1].diff(dim=0)[[0, -1]] / float(_SCORES.diff()[0])).clamp_max(1)
+            beyond *= torch.nn.functional.pad(tails, (0, len(self.model.memory)), value=1.0)[side, axis]
         s[rows, axis] = edges[side, axis] + (2 * side - 1) * beyond
-        if self.model.dim > 1:
+        if len(free) > 1:
             inner = rows - KINDS
             s[inner] = _towards_corners(s[inner], edges, stream)
             rows = torch.cat([rows, inner])
-        return x.index_copy(0, rows, self.model.dynamics.confine(coordinates.decode(s[rows])))
+        moved = self.model.dynamics.confine(coordinates.decode(s[rows]))
+        moved[:, list(self.gates)] = x[rows][:, list(self.gates)]
+        return x.index_copy(0, rows, moved)
 
 
 def _shaped(scores: Tensor, shape: Tensor) -> Tensor:
@@ -207,6 +237,7 @@ class UniformDistribution:
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = self.bounds = lower, upper
+        self.gates: tuple[int, ...] = ()
 
     def coordinates(self, t: float) -> Coordinates:
         logged, shift = torch.zeros_like(self.lower, dtype=torch.bool), torch.zeros_like(self.lower)

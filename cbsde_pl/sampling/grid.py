@@ -9,9 +9,12 @@ from typing import Any
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.input_limits import MAX_STEPS
+from cbsde_pl.problem.events.base import SAME_TIME
 
 #: The last step of a graded grid, as a share of T.
 _LAST_STEP = 1 / 160
+#: Events closer together than so many last steps get no further times.
+_GRADED_FROM = 4
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,16 @@ class Grid:
     dates: tuple[int, ...]
     regular: tuple[int, ...] | None = None
     pieces: int = 1
+    #: The indices of the dates before T that have events.
+    events: tuple[int, ...] = ()
 
     @property
     def last(self) -> int:
         return len(self.times) - 1
+
+    @property
+    def date_times(self) -> list[float]:
+        return [self.times[index] for index in self.dates]
 
     @property
     def longest_step(self) -> float:
@@ -46,34 +55,44 @@ class Grid:
         extra = index - self.listed[position]
         return f"{position:05}" + f"_{extra}" * bool(extra)
 
+    def horizon(self, index: int) -> float:
+        """The next time after a grid time at which the value is rough: that of an event, or T."""
+        return self.times[[*self.events, self.last][bisect.bisect_right(self.events, index)]]
+
     def share(self, index: int, t: Any) -> Any:
-        """How far t, a number or a tensor, is along a step. A kink at T spreads as the root of the time left."""
+        """How far t, a number or a tensor, is along a step. A kink spreads as the root of the time left to it."""
         start, end, now = self.times[index], self.times[index + 1], t
         if self.regular:
-            start, end, now = ((self.times[-1] - s) ** 0.5 for s in (start, end, now))
+            start, end, now = (abs(self.horizon(index) - s) ** 0.5 for s in (start, end, now))
         return (now - start) / (end - start)
 
     def refined(self, extra: Iterable[float]) -> "Grid":
         """With further times, which a user does not see."""
         times = sorted({*self.times, *extra})
-        dates, regular = (
-            tuple(bisect.bisect_left(times, self.times[i]) for i in old) for old in (self.dates, self.listed)
+        dates, regular, events = (
+            tuple(bisect.bisect_left(times, self.times[i]) for i in old)
+            for old in (self.dates, self.listed, self.events)
         )
-        return Grid(tuple(times), dates, regular, self.pieces)
+        return Grid(tuple(times), dates, regular, self.pieces, events)
 
     def graded(self) -> "Grid":
-        """With steps split until none spans more than half of the time left, but for a last short one."""
-        maturity, extra = self.times[-1], []
-        for start, end in itertools.pairwise(self.times):
-            longest, shortest = maturity - start, maturity - end or min(_LAST_STEP * maturity, maturity - start)
+        """With steps split until none spans over half of the time to the next event or T, but for a short last one."""
+        extra, last, rough = [], _LAST_STEP * self.times[-1], [0, *self.events, self.last]
+        for index, (start, end) in enumerate(itertools.pairwise(self.times)):
+            horizon, since = self.horizon(index), self.times[rough[bisect.bisect_right(self.events, index)]]
+            if horizon - since < _GRADED_FROM * last:
+                continue
+            longest, shortest = horizon - start, horizon - end or min(last, horizon - start)
             count = math.ceil(math.log2(longest / shortest) - 1e-6)
-            lefts = [longest * (shortest / longest) ** (k / count) for k in range(1, count + (end == maturity))]
-            extra += [maturity - left for left in lefts]
+            lefts = [longest * (shortest / longest) ** (k / count) for k in range(1, count + (end == horizon))]
+            extra += [horizon - left for left in lefts]
         return self.refined(extra)
 
 
-def make_grid(maturity: float, dates: int | Sequence[float], substeps: int | None, longest: float) -> Grid:
-    """0 and T are always dates. Without ``substeps``, no step is longer than ``longest``."""
+def make_grid(
+    maturity: float, dates: int | Sequence[float], substeps: int | None, longest: float, events: Sequence[float] = ()
+) -> Grid:
+    """0, T and the times of ``events`` are always dates. Without ``substeps``, no step is longer than ``longest``."""
     if isinstance(dates, int):
         knots = [maturity * k / dates for k in range(dates)] + [maturity]
     else:
@@ -83,6 +102,9 @@ def make_grid(maturity: float, dates: int | Sequence[float], substeps: int | Non
         if any(later - earlier <= slack for earlier, later in itertools.pairwise(dates)):
             raise InputError("time.dates must increase strictly. Sort the dates and drop repeated ones.")
         knots = [0.0, *(t for t in dates if slack < t < maturity - slack), maturity]
+    for t in events:
+        place = bisect.bisect_left(knots, t - SAME_TIME * maturity)
+        knots[place : place + (knots[place] <= t + SAME_TIME * maturity)] = [t]
     counts = [substeps or max(1, math.ceil((end - start) / longest - 1e-6)) for start, end in itertools.pairwise(knots)]
     if sum(counts) > MAX_STEPS:
         raise InputError(f"time.dates × time.substeps is {sum(counts):,}. The limit is {MAX_STEPS:,} steps.")

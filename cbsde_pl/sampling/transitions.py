@@ -16,7 +16,7 @@ from cbsde_pl.sampling.random import Stream
 #: Gauss-Legendre nodes on [0, 1], each of weight ½.
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
-_FRAMES = 64
+_FRAMES, _SHORT = 64, 0.05
 #: From so many pairs up, Sobol points beat random frames.
 _SOBOL_PAIRS = 128
 #: The trapezoid rule spans this many deviations each way, and needs this many nodes.
@@ -57,7 +57,7 @@ def advance_together(
         part, left = db, finest - done + 1
         if left > 1:
             # The two halves of a batch are antithetic, so their bridges are too.
-            bridge = stream.normal((len(x) + 1) // 2, x.shape[1]) * math.sqrt(h / finest * (left - 1) / left)
+            bridge = stream.normal((len(x) + 1) // 2, db.shape[1]) * math.sqrt(h / finest * (left - 1) / left)
             part = torch.cat([bridge, -bridge])[: len(x)].add_(db, alpha=1 / left)
             db = db - part
         for k, count in enumerate(counts):
@@ -83,7 +83,9 @@ class Branches:
 
     def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream, centred: bool) -> None:
         self.model, self.x, self.stream, self.centred = model, x, stream, centred
-        rule = _spherical if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else _shifted_sobol
+        x, self.partial = x[:, : model.noises], pairs < model.noises
+        rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(_spherical, bounded=not model.dynamics.exact)
+        rule = rule if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else _shifted_sobol
         rule = _lattice if centred and x.shape[1] == 1 and pairs >= _LATTICE_NODES else rule
         self.increments, self.weights = rule(x, pairs, stream, centred)
         if len(self) % 2 and not model.dynamics.exact:  # the centre becomes a pair, whose bridges are antithetic
@@ -110,11 +112,12 @@ class Branches:
     ) -> list[Tensor]:
         """(n,) for each count of pieces. ``function`` gets the moved points branch after branch: (len(self)·n, d).
 
-        Its ``slope`` (n, d), known roughly, takes out the noise that the path within the step adds.
+        Its ``slope`` (n, d), known roughly, takes out the noise that the path within a step in pieces adds, and
+        tells a rule with few axes in which direction to look.
         """
         db, x = self.increments.flatten(0, 1) * math.sqrt(h), self.x.repeat(len(self), 1)
         push = None if push is None else push.repeat(len(self), 1)
-        shocks = None if slope is None else [torch.zeros_like(x) for _ in counts]
+        shocks = None if slope is None or counts[0] == 1 else [torch.zeros_like(x) for _ in counts]
         moved = advance_together(self.model, t, x, h, db, self.stream, counts, push, shocks)
         values = [function(end).view_as(self.weights) for end in moved]
         if shocks is not None and slope is not None:
@@ -125,14 +128,30 @@ class Branches:
                 v - (shock.view(len(self), *slope.shape) * slope).sum(2)
                 for v, shock in zip(values, shocks, strict=True)
             ]
+        if slope is not None and self.partial:
+            control = self._curvature_along(function, t, h, slope, None if push is None else push[: len(self.x)])
+            values = [value - control for value in values]
         return [(value * self.weights).sum(0) for value in values]
+
+    def _curvature_along(
+        self, function: Callable[[Tensor], Tensor], t: float, h: float, slope: Tensor, push: Tensor | None
+    ) -> Tensor:
+        """A control variate (branches, n): the quadratic term along z, which for a claim on one basket is all of it."""
+        z = self.model.dynamics.to_z(t + h / 2, self.x, slope)[:, : self.model.noises]
+        along = torch.nn.functional.normalize(z, dim=1, eps=1e-300)
+        db = torch.cat([along, -along, 0 * along]) * math.sqrt(3 * h)
+        moved = advance(
+            self.model, t, self.x.repeat(3, 1), h, db, self.stream, 1, push if push is None else push.repeat(3, 1)
+        )
+        up, down, middle = function(moved).view(3, -1)
+        return (up + down - 2 * middle) / 6 * ((self.increments * along).sum(2).square() - along.square().sum(1))
 
     def mean(
         self, function: Callable[[Tensor], Tensor], t: float, h: float, pieces: int, slope: Tensor | None = None
     ) -> Tensor:
         """(n,). A step in pieces is extrapolated from half as many, which makes it of weak second order."""
         if pieces == 1 or self.model.dynamics.exact:
-            return self.means(function, t, h, (1,))[0]
+            return self.means(function, t, h, (1,), slope=slope)[0]
         fine, coarse = self.means(function, t, h, (pieces, pieces // 2), slope=slope)
         return 2 * fine - coarse
 
@@ -151,12 +170,15 @@ def _shifted_sobol(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tupl
     return torch.cat([half, -half]), x.new_full((2 * pairs, len(x)), 0.5 / pairs)
 
 
-def _spherical(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
+def _spherical(x: Tensor, pairs: int, stream: Stream, centred: bool, bounded: bool = False) -> tuple[Tensor, Tensor]:
     """Increments (branches, n, d) of unit variance, and their weights (branches, n)."""
     n, dim = x.shape
     axes = min(dim, pairs)
     frames = math.ceil(pairs / axes)
     levels = (torch.arange(frames, device=x.device)[:, None] + stream.sobol(n, 1).T) / frames
+    if centred and bounded:
+        # The shortest moves weigh most. They give way to one of the same mean square, which keeps the fourth moments.
+        levels = torch.where(levels < _SHORT, _SHORT * ((dim + 2) / (dim + 4)) ** (dim / 2 + 1), levels)
     radii = _chi_quantiles(dim + 2 * centred, levels[:, stream.permutation(n)])
     half = radii[..., None]
     if dim > 1:

@@ -1,6 +1,7 @@
 """What is learned about a problem before any training: its scales, its grid, and whether it has a price."""
 
 import contextlib
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError, NoFinitePriceError, NotFiniteError
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import TrainingDistribution
-from cbsde_pl.sampling.grid import Grid
+from cbsde_pl.sampling.grid import Grid, make_grid
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.scheme.time_steps import choose_grid
 from cbsde_pl.search.exact import ExactFacelift, far_points, main_directions, scale_of
@@ -26,13 +28,20 @@ class Discretisation:
     #: (2, d): where the claim changes most.
     directions: Tensor
     terminal: ExactFacelift | None
+    #: With the events that happen always put on the grid's dates.
+    model: Model
 
 
 def discretise(model: Model, settings: Settings, device: torch.device, graded: bool = True) -> Discretisation:
     """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
     stream, maturity = Stream("survey", device=device), model.maturity
+    model = model.watched(make_grid(maturity, settings.time.dates, 1, maturity, model.event_times).times)
     distribution = TrainingDistribution(model, settings.sampling.spread, stream)
     coordinates, x = distribution.coordinates(maturity), distribution.sample(maturity, 4096, stream)
+
+    # The first and the last time of each event stand for the others.
+    listed = [[t for t in event.times or (maturity / 2,) * event.always if t < maturity] for event in model.events]
+    moments = sorted({t for times in listed for t in times[:1] + times[-1:]})
 
     def running(u: Tensor) -> Tensor:
         """What the driver pays over the claim's life if the state stays at u."""
@@ -41,19 +50,25 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
         return maturity * torch.stack(rates).mean(0)
 
     def claim(u: Tensor) -> Tensor:
-        return model.payoff(u, check=False) + running(u)
+        """Roughly, if the state stays at u."""
+        value: Value = functools.partial(model.payoff, check=False)
+        for t in reversed(moments):
+            value = before_events(model.events_at(t), t, value)
+        return value(u) + running(u)
 
     model.payoff(x)
     size, terminal = scale_of(claim(x), coordinates.weights(x)), None
     if model.constraint is not None:
         if model.constraint.proportional:
-            _require_nonnegative(model, torch.cat([x, far_points(coordinates, *distribution.bounds)]), size)
+            far = far_points(coordinates, *distribution.bounds)
+            far[:, model.noises :] = x[:, model.noises :]
+            _require_nonnegative(model, torch.cat([x, far]), size)
         terminal = ExactFacelift.of_payoff(model, model.constraint, coordinates, x)
         terminal.require_finite("the payoff", stream)
         searches, bounds = [(terminal, [coordinates])], distribution.bounds
         # A driver need not be defined, or finite, at the far points that are tried here.
         with contextlib.suppress(NotFiniteError):
-            if running(far_points(coordinates, *bounds)).std() > 0:
+            if moments or running(far_points(coordinates, *bounds)).std() > 0:
                 whole = ExactFacelift(claim, model.constraint, bounds, coordinates, x, single_precision=True)
                 if _is_finite(model, whole, stream):
                     # A running payoff's cliff stays where it is while the distribution drifts.
@@ -63,7 +78,7 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
             distribution.far_moves = (torch.cat(starts), torch.cat(ends))
         size = max(size, *sizes)
     grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
-    return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal)
+    return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal, model)
 
 
 def _require_nonnegative(model: Model, x: Tensor, size: float) -> None:
@@ -71,6 +86,7 @@ def _require_nonnegative(model: Model, x: Tensor, size: float) -> None:
     rates = [
         model.driver.running_part(model.maturity * k / 4, x[:4096], nothing[:4096, 0], nothing[:4096]) for k in range(5)
     ]
+    rates += [e.happen(e.times[-1], x[:4096], model.payoff).cash for e in model.events if e.times]
     if torch.cat([model.payoff(x, check=False).nan_to_num(), *rates]).min() < -1e-9 * size:
         raise InputError(
             "Leverage limits the holdings to multiples of wealth, which has no meaning where wealth is negative, and "
@@ -80,7 +96,7 @@ def _require_nonnegative(model: Model, x: Tensor, size: float) -> None:
 
 def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:
     try:
-        whole.require_finite("the payoff with its running part", stream)
+        whole.require_finite("the payoff with what is paid before T", stream)
     except NoFinitePriceError:
         # Only here do slopes far from x0 simply add up over time. Elsewhere the induction finds out.
         if model.dynamics.exact and isinstance(model.driver, DifferentialRates):

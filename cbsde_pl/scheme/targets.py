@@ -43,14 +43,15 @@ class Step:
     def whole(self) -> bool:
         return self.pieces == 1 or self.model.dynamics.exact
 
-    def slope(self, x: Tensor) -> Tensor | None:
-        """For the control variate of a step in pieces: (n, d)."""
-        return None if self.whole else self.following.value_and_gradient(x)[1]
+    def slope(self, branches: Branches) -> Tensor | None:
+        """(n, d), if the branches have a use for it."""
+        wanted = not self.whole or (branches.partial and self.exact is None)
+        return self.following.value_and_gradient(branches.x)[1] if wanted else None
 
     def branches(self, x: Tensor, pairs: int, stream: Stream) -> Branches:
-        dim = x.shape[1]
-        # A step in pieces is dear, and in few dimensions two frames leave little noise.
-        pairs = pairs if self.whole or dim == 1 or self.exact else min(pairs, 2 * dim)
+        dim = self.model.noises
+        # A step in pieces is dear, and in few dimensions three frames leave little noise.
+        pairs = pairs if self.whole or dim == 1 or self.exact else min(pairs, 3 * dim)
         # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
         return Branches(self.model, x, pairs, stream, centred=self.exact is None or dim > 3)
 
@@ -83,12 +84,9 @@ class Step:
         whose kinks the trapezoid rule would miss. The term z·ΔB of DBDP cancels between antithetic moves.
         """
         model, driver, t, h = self.model, self.model.driver, self.t, self.h
-        n, dim = x.shape
-        (start, end), known = (
-            self.ends,
-            self.branches(x, pairs, stream).mean(self.value, t, h, self.pieces, self.slope(x)),
-        )
-
+        n, dim = len(x), model.noises
+        (start, end), branches = self.ends, self.branches(x, pairs, stream)
+        known = branches.mean(self.value, t, h, self.pieces, self.slope(branches))
         # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
         db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
         copies = 2 * len(db) // n

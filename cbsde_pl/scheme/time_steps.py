@@ -35,7 +35,10 @@ def choose_grid(
     """
     needed = _steps_needed(model, distribution, stream, graded)
     steps = min(max(needed, _FEWEST_STEPS), _MOST_STEPS)
-    grid = make_grid(model.maturity, settings.time.dates, settings.time.substeps, model.maturity / steps)
+    grid = make_grid(
+        model.maturity, settings.time.dates, settings.time.substeps, model.maturity / steps, model.event_times
+    )
+    grid = dataclasses.replace(grid, events=tuple(i for i in grid.dates[:-1] if model.events_at(grid.times[i])))
     if grid.longest_step * needed > 3 * model.maturity:
         warnings.warn(
             f"The driver or the drift changes fast enough to need about {needed:.0f} time steps, and there are "
@@ -61,7 +64,7 @@ def _pieces_needed(model: Model, distribution: TrainingDistribution, grid: Grid,
         for start, end in itertools.pairwise(grid.times):
             h = (end - start) / (pieces // 2)
             for t in (start + k * h for k in range(pieces // 2)):
-                db = stream.normal(2, len(fine) // 2, model.dim) * math.sqrt(h / 2)
+                db = stream.normal(2, len(fine) // 2, model.noises) * math.sqrt(h / 2)
                 first, second = torch.cat([db, -db], dim=1)
                 coarse = advance(model, t, coarse, h, first + second, stream, 1)
                 fine = advance(

@@ -109,7 +109,8 @@ class FunctionSearch(Search):
         heuristics.to_candidates(moves, self.candidates, self.heights)
         if self.dim > 1:
             heuristics.along_directions(moves, self.lines, self.far, self._ZOOMS, find_jumps=True)
-            heuristics.to_levels(moves, self.origin, self.far, self._ZOOMS)
+            # These are often exact, and what they left for rounding would set all the other heuristics going.
+            heuristics.to_levels(moves, self.origin, self.far, self._ZOOMS + 6)
 
     def _improve(self, restart: Moves) -> None:
         if not restart.v.any():

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.objective import Moves, ray, shrink
@@ -41,7 +42,7 @@ def to_levels(moves: Moves, origin: Tensor, grid: Tensor, zooms: int) -> None:
         for cut in (torch.clamp_min, torch.clamp_max):
 
             def path(t: Tensor, base: Tensor = base, step: Tensor = step, cut: Callable[..., Tensor] = cut) -> Tensor:
-                return cut(base + t[..., None] * step - moves.x[:, None], 0)
+                return filled(moves.objective.constraint, cut(base + t[..., None] * step - moves.x[:, None], 0))
 
             moves.line(path, grid, zooms, find_jumps=True)
 
@@ -80,11 +81,21 @@ def along_creases(moves: Moves, grid: Tensor, zooms: int) -> None:
     """Under a net limit, assets may move together at little cost: shift all by its weights, or fill up to them."""
     unit = moves.objective.unit
     for weights in moves.objective.constraint.creases(len(unit)).to(unit):
-        v, step = moves.v.clone(), weights / (weights / unit).abs().max()
-        moves.line(ray(step[None], v), grid, zooms, find_jumps=True)
-        # The cost is linear between the levels at which one more asset is filled up.
-        levels = (moves.v / weights).nan_to_num(0.0, 0.0, 0.0)[..., None] * weights
-        moves.offer(torch.where(levels * (levels - moves.v[:, None]) > 0, levels, moves.v[:, None]))
+        moves.line(ray((weights / (weights / unit).abs().max())[None], moves.v.clone()), grid, zooms, find_jumps=True)
+        moves.offer(filled(moves.objective.constraint, moves.v[:, None]))
+
+
+def filled(constraint: Constraint, v: Tensor) -> Tensor:
+    """Moves (n, k, d), with their short components lengthened to a multiple of a net limit's weights if that pays."""
+    for weights in constraint.creases(v.shape[2]).to(v):
+        start, cost = v, constraint.quick_support(v)
+        # The cost is linear between the multiples at which one more asset is filled up.
+        for i in weights.nonzero()[:, 0].tolist():
+            level = start[..., i, None] / weights[i] * weights
+            trial = torch.where(level * (level - start) > 0, level, start)
+            tried = constraint.quick_support(trial)
+            v, cost = torch.where((tried < cost)[..., None], trial, v), torch.minimum(tried, cost)
+    return v
 
 
 def sweep(moves: Moves, ends: Tensor, known: Tensor, grid: Tensor, zooms: int, stream: Stream) -> None:
@@ -124,7 +135,8 @@ def cheapest_subsets(moves: Moves, ends: Tensor, known: Tensor, stream: Stream) 
         costs = (torch.where(step > 0, rising, falling) * step.abs()).masked_fill(step == 0, torch.inf)
         counts = torch.arange(1, int(costs.isfinite().sum(1).max()) + 1, device=step.device)
         if len(counts):
-            moves.offer(step[:, None] * (costs.argsort(1).argsort(1)[:, None] < counts[:, None]))
+            subsets = step[:, None] * (costs.argsort(1).argsort(1)[:, None] < counts[:, None])
+            moves.offer(filled(moves.objective.constraint, subsets))
 
 
 def slide(moves: Moves, zooms: int) -> None:

@@ -16,6 +16,8 @@ from cbsde_pl.search.objective import Moves, Objective
 _NEAR = (0.2, 0.5, 0.9, 1.5, 2.4, 4.0)
 #: In errors of the last fit, which far from the centre are 10 to 30 times their root mean square.
 _TAIL_RATE, _MOST_TAIL_ERROR = 3.0, 30.0
+#: The penalty for a unit of distance: in errors of the last fit, and in sizes for the errors that it inherited.
+_PENALTY_ERRORS, _PENALTY_SIZES = 1.5, 3e-4
 
 
 class NetworkSearch(Search):
@@ -26,19 +28,15 @@ class NetworkSearch(Search):
 
     # What one date's search leaves, the next date's finds.
     negligible = 5e-5
-    #: The penalty for a unit of distance: in errors of the last fit, and in sizes for the errors that it inherited.
-    _PENALTY_ERRORS, _PENALTY_SIZES = 1.5, 3e-4
     _PILOT = 256
 
     def __init__(
         self, network: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
     ) -> None:
-        region, size, frame = network.region, float(network.size), network.coordinates
-        distance_penalty = self._PENALTY_ERRORS * float(network.error) + self._PENALTY_SIZES * size
-        tail_error = _tail_error(network, constraint, thin_axes) if thin_axes is not None and network.dim > 1 else None
-        bounds = (region.lower, region.upper)
-        objective = Objective.of(
-            network.value, constraint, bounds, frame, size, distance_penalty, tail_error=tail_error
+        region, frame, objective = (
+            network.region,
+            network.coordinates,
+            network_objective(network, constraint, thin_axes),
         )
         super().__init__(objective, stream, effort)
         self.network, self.near = network, distance_grid(_NEAR, effort)
@@ -80,6 +78,13 @@ class NetworkSearch(Search):
         x = constraint.state(w)
         value, gradient = self.network.value_and_gradient(x)
         return gradient * constraint.per_share(x, value.clamp_min(1e-6 * self.objective.size))
+
+
+def network_objective(network: Network, constraint: Constraint, thin_axes: Tensor | None) -> Objective:
+    size, bounds = float(network.size), (network.region.lower, network.region.upper)
+    penalty = _PENALTY_ERRORS * float(network.error) + _PENALTY_SIZES * size
+    tail_error = _tail_error(network, constraint, thin_axes) if thin_axes is not None and network.span > 1 else None
+    return Objective.of(network.value, constraint, bounds, network.coordinates, size, penalty, tail_error=tail_error)
 
 
 def _tail_error(network: Network, constraint: Constraint, axes: Tensor) -> Callable[[Tensor], Tensor]:

@@ -59,6 +59,14 @@ def changed_keys(stored: Any, given: Any, key: str = "") -> Iterator[str]:
         # A setting that the stored run did not know yet was, in effect, at its default.
         for name in {**stored, **given} if key.startswith("problem") else stored:
             yield from changed_keys(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+    elif (
+        isinstance(stored, list)
+        and isinstance(given, list)
+        and len(stored) == len(given)
+        and any(isinstance(entry, Mapping | str) for entry in stored)
+    ):
+        for i, pair in enumerate(zip(stored, given, strict=True)):
+            yield from changed_keys(*pair, f"{key}[{i}]")
     elif stored != given and not _close(stored, given):
         yield f"{key}: stored {stored!r:.60}, given {given!r:.60}"
 

@@ -29,9 +29,22 @@ def read_prices(model: Model, table: Table) -> list[Scenarios]:
     for label, path in rows.items():
         path.sort(key=lambda row: row[1][0])
         _check_path(model, table, path)
-        times = (*(float(row[1][0]) for row in path[:-1]), model.maturity)
+        times = _on_events(model, table, path)
         groups[times][label] = np.stack([row[1][1:] for row in path])
     return [Scenarios(list(t), torch.from_numpy(np.stack(list(g.values()))), list(g)) for t, g in groups.items()]
+
+
+def _on_events(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) -> tuple[float, ...]:
+    """A path's times, with those that were rounded put on T and on the times of the events."""
+    times = np.array([row[1][0] for row in path])
+    for t in (t for t in [*model.event_times, model.maturity] if t > times[0]):
+        row = int(np.abs(times - t).argmin())
+        if abs(times[row] - t) > 1e-3 * model.maturity:
+            raise InputError(
+                f"{table.path}: the path from row {path[0][0]} has no price at t = {t:.6g}, when an event happens."
+            )
+        times[row] = t
+    return tuple(times.tolist())
 
 
 def _check_path(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) -> None:
@@ -45,7 +58,7 @@ def _check_path(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) 
         raise bad_time(path[-1], f"ends a path, which must have two rows or more and end at T = {model.maturity:g}")
     if path[0][1][0] < 0:
         raise bad_time(path[0], "is negative. Give the time since the start")
-    floor, ceiling = model.dynamics.floor.numpy(), model.dynamics.ceiling.numpy()
+    floor, ceiling = model.dynamics.market.floor.numpy(), model.dynamics.market.ceiling.numpy()
     for line, numbers in path:
         for i in np.flatnonzero((numbers[1:] < floor) | (numbers[1:] > ceiling)):
             raise table.refusal(line, table.columns[i + 1], float(numbers[i + 1]), "is outside the state space")
@@ -53,18 +66,21 @@ def _check_path(model: Model, table: Table, path: list[tuple[int, np.ndarray]]) 
 
 def export(run: Run, results: list[Trades], file: IO[str]) -> None:
     """A row for each path and time. K takes each date's lift at the first time that is not before the date."""
-    writer, axes = csv.writer(file, lineterminator="\n"), range(1, run.model.dim + 1)
-    writer.writerow(["path", "t", *(f"x{i}" for i in axes), *(f"holding{i}" for i in axes), "wealth", "K"])
+    writer, axes = csv.writer(file, lineterminator="\n"), range(1, run.dim + 1)
+    writer.writerow(["path", "t", *(f"x{i}" for i in axes), *run.memory, *(f"holding{i}" for i in axes), "wealth", "K"])
     grid = run.surface.grid
     for trades in results:
-        times, prices = trades.scenarios.times, trades.scenarios.prices
+        times, prices = trades.scenarios.times, trades.states
         lifts = torch.zeros_like(trades.wealth)
         for index in grid.dates[:-1]:
             if (date := grid.times[index]) >= times[0]:
                 k = bisect.bisect_left(times, date - 1e-9 * times[-1])
                 lifts[:, k] += run.lift(index, prices[:, k])
         lifts[:, -1] += run.final_lift(prices[:, -1])
-        columns = torch.cat([prices, trades.holdings, trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2)
+        lifts[:, 1:] *= trades.alive[:, :-1]
+        columns = torch.cat(
+            [prices, trades.holdings[..., : run.dim], trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2
+        )
         for label, rows in zip(map(as_text, trades.scenarios.labels), columns, strict=True):
             writer.writerows(
                 [label, *(f"{v:.10g}" for v in (t, *row))] for t, row in zip(times, rows.tolist(), strict=True)

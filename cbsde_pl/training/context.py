@@ -31,6 +31,8 @@ class TrainingContext:
     directions: Tensor
     #: Tells the stages of a run's later inductions from those of its first.
     suffix: str = ""
+    #: The count of the dates that have events.
+    events: int = 0
     #: Seconds that the stages found in the directory took when they were trained.
     stored_seconds: float = 0.0
     _latest: list[Network] = field(default_factory=list)
@@ -39,7 +41,8 @@ class TrainingContext:
 
     def __post_init__(self) -> None:
         self.ranks, self.monitor = self.fitter.ranks, self.fitter.monitor
-        self.hyperparameters = choose_hyperparameters(self.settings, self.directions.shape[1])
+        span = self.directions.shape[1] - len(self.distribution.gates)
+        self.hyperparameters = choose_hyperparameters(self.settings, span, self.events)
 
     def stream(self, *key: object, own: bool = False) -> Stream:
         """Random numbers for ``key``: the same on every rank, unless they are the rank's ``own``."""
@@ -95,7 +98,7 @@ class TrainingContext:
         sizes = self.hyperparameters
         network: RampNetwork | Perceptron
         if settings.kind == "ramps" and not vector:
-            network = RampNetwork(coordinates, sizes.width, sizes.ramps)
+            network = RampNetwork(coordinates, sizes.width, sizes.ramps, self.distribution.gates)
         else:
             network = Perceptron(coordinates, sizes.width, activation, vector)
         for earlier in self._latest:

@@ -6,7 +6,9 @@ import warnings
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface
+from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.scheme.discretisation import Discretisation
 from cbsde_pl.scheme.targets import Step
@@ -45,12 +47,12 @@ class Induction:
         self._payoff_is_value = False
 
     def run(self) -> Surface:
-        """The paper's Algorithm 1."""
+        """The paper's Algorithm 1, with a date's events before its facelift."""
         value = self.facelift_payoff()
         for end, start in itertools.pairwise(reversed(self.grid.dates)):
             for index in reversed(range(start, end)):
                 value = self.dbdp_step(index, value)
-            value = self.facelift(start, end, value)
+            value = self.facelift(start, end, self.events(start, value))
         self._check_edge_gain(_EDGE_WARNING)
         return Surface(self.grid, self.before, self.after)
 
@@ -68,20 +70,32 @@ class Induction:
 
     def dbdp_step(self, index: int, following: Network) -> Network:
         t, end = self.grid.times[index : index + 2]
-        exact = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
+        exact: Value | None = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
+        exact = following.value if isinstance(following, Composite) else exact
         name = f"dbdp_{self.grid.label(index)}"
         work = functools.partial(
-            dbdp_step, self.context, name, Step(self.model, t, end - t, following, exact, self.grid.pieces)
+            dbdp_step,
+            self.context,
+            name,
+            Step(self.model, t, end - t, following, exact, self.grid.pieces),
+            self.grid.horizon(index),
         )
         outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
         self.before[index] = self.after[index] = outcome.networks["y"]
+        return self.after[index]
+
+    def events(self, index: int, later: Network) -> Network:
+        """The value just before a date's events."""
+        if index in self.grid.events:
+            t = self.grid.times[index]
+            self.after[index] = Composite(later, self.model.events_at(t), t)
         return self.after[index]
 
     def facelift(self, index: int, next_date: int, y: Network) -> Network:
         context, t, settings = self.context, self.grid.times[index], self.context.settings.facelift
         if self.model.constraint is not None and settings.inner:
             y = y.truncated(settings.truncate)
-            if settings.lipschitz:
+            if settings.lipschitz and not isinstance(y, Composite):
                 name = f"lipschitz_{self.grid.label(index)}"
                 work = functools.partial(lipschitz_refit, context, name, t, y, settings.lipschitz)
                 y = context.stage(name, f"refit at t = {t:.4g}", work).networks["y"]

@@ -68,7 +68,10 @@ class Standalone:
         if not 0 <= t < self.t:
             raise InputError(f"t is {t:g}. A step goes back in time: give 0 ≤ t < {self.t:g}.")
         module = dbdp_step(
-            self._continued(), f"dbdp at {t}", Step(self.model, t, self.t - t, self.network, pieces=DEFAULT_PIECES)
+            self._continued(),
+            f"dbdp at {t}",
+            Step(self.model, t, self.t - t, self.network, pieces=DEFAULT_PIECES),
+            self.model.maturity,
         )
         return _placed(cast(DBDPStepModule, module), Standalone(self.model, self.context, t, self.t))
 
@@ -91,6 +94,8 @@ class Standalone:
 def facelift_payoff(problem: Problem, settings: Mapping[str, Any] | None) -> FaceliftModule:
     model, ranks = model_of(problem), Ranks()
     chosen = merged_settings(problem.settings, settings)
+    if model.always or any(t < model.maturity for t in model.event_times) or model.memory:
+        raise InputError("Single stages know no memory and no events before T. Use solve for this problem.")
     found = discretise(model, chosen, ranks.device)
     fitter = Fitter(chosen.trainer, ranks, None, Monitor(0, show=False), Observers())
     context = TrainingContext(chosen, found.distribution, fitter, found.size, found.directions)

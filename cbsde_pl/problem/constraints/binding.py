@@ -42,11 +42,9 @@ def as_constraint(source: Any, dim: int, dynamics: Dynamics | None = None) -> Co
         try:
             limit.check(assets)
         except InputError as error:
-            raise (
-                error
-                if assets == dim
-                else InputError(f"{error} The limits concern the {assets} traded coordinates only.")
-            ) from None
+            if dynamics is None or dynamics.market.is_traded.all():
+                raise
+            raise InputError(f"{error} The limits concern the {assets} traded coordinates only.") from None
     inner = sets[0] if len(sets) == 1 and not (assets == 1 and type(sets[0]) is Net) else intersection(sets, assets)
     return inner if kind is None and assets == dim else Exposure(inner, is_traded, kind)
 

@@ -57,7 +57,7 @@ class DifferentialRates(Driver):
         bound.schedules = (self._lend, self._borrow, bound._fee)
         bound.steady = all(schedule.steady for schedule in bound.schedules)
         if self.running is not None:
-            arguments = "x" if callable(self.running) and takes_one_argument(self.running) else "tx"
+            arguments = "x" if callable(self.running) and takes_one_argument(self.running, parameters) else "tx"
             bound._running = UserFunction(self.running, "driver.running", arguments, "scalar", parameters)
             bound.steady &= "t" not in bound._running.uses
         return bound
@@ -78,7 +78,8 @@ class DifferentialRates(Driver):
             "replaced by the lending rate. If it is a factor, such as a volatility or a short rate, list the other "
             "coordinates in dynamics.traded. If it is traded, list it there too."
             for axis in self._assets
-            if getattr(dynamics, "traded", ()) is None and (reverts[axis] or sharpe[axis] > _LARGEST_SHARPE_RATIO)
+            if getattr(dynamics.market, "traded", ()) is None
+            and (reverts[axis] or sharpe[axis] > _LARGEST_SHARPE_RATIO)
         ]
 
     def rates(self, t: float, h: float = 0.0) -> tuple[float, float]:

@@ -34,6 +34,11 @@ class Dynamics:
         raise NotImplementedError
 
     @property
+    def market(self) -> "Dynamics":
+        """Without any memory of a claim."""
+        return self
+
+    @property
     def schedules(self) -> list[Schedule]:
         return [self.yields]
 

@@ -20,11 +20,14 @@ _NOISE = 5e-4
 _MOST_SAMPLES = 2
 
 
-def dbdp_step(context: TrainingContext, name: str, step: Step) -> StageModule:
-    return (_euler_step if context.settings.dbdp.scheme == "euler" else _trapezoid_step)(context, name, step)
+def dbdp_step(context: TrainingContext, name: str, step: Step, horizon: float) -> StageModule:
+    """``horizon`` is the next time at which the value is rough."""
+    if context.settings.dbdp.scheme == "euler":
+        return _euler_step(context, name, step)
+    return _trapezoid_step(context, name, step, horizon)
 
 
-def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageModule:
+def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: float) -> StageModule:
     """Predict the driver, train, correct the driver, and finish by least squares."""
     settings, ranks = context.settings, context.ranks
     pairs = context.hyperparameters.branches * (EXACT_BRANCHES if step.exact else 1)
@@ -58,7 +61,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageMod
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
-    left = 1 - step.t / maturity
+    left = (horizon - step.t) / maturity
     return Regression(
         context,
         name,
@@ -67,7 +70,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step) -> StageMod
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
-        tolerance=tolerance(step.h / (maturity - step.t), left, y.dim, new, facelift=False),
+        tolerance=tolerance(step.h / (horizon - step.t), left, y.span, new, facelift=False),
         iterations=context.hyperparameters.dbdp_iterations * growth_towards_maturity(left),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.search.exact import ExactFacelift
@@ -36,12 +37,21 @@ class FaceliftInput:
     exact: ExactFacelift | None = None
     inner: InnerDate | None = None
 
+    @property
+    def has_events(self) -> bool:
+        return self.inner is not None and isinstance(self.inner.network, Composite)
+
+    @property
+    def moment(self) -> float:
+        """The time whose law the points follow: just before any events, which may change the memory."""
+        return self.t - 1e-9 * self.inner.model.maturity if self.inner and self.has_events else self.t
+
 
 def violations(context: TrainingContext, name: str, lift: FaceliftInput, network: Network) -> dict[str, float]:
     """On fresh points: the distance of the gradient from C, and how far the network lies under φ."""
     if lift.constraint is None:
         return {}
-    x = context.distribution.sample(lift.t, 1024, context.stream(name, "fresh"), quasi=False)
+    x = context.distribution.sample(lift.moment, 1024, context.stream(name, "fresh"), quasi=False)
     value, gradient = network.value_and_gradient(x)
     return {
         "constraint_violation": float((gradient - lift.constraint.hedge(x, value, gradient)).norm(dim=1).mean()),

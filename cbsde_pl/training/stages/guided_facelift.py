@@ -1,13 +1,16 @@
 """The facelift guided by a search."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import tolerance
+from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.gain_rate import bound_gain
 from cbsde_pl.search.network_search import NetworkSearch
@@ -29,18 +32,21 @@ _SUSPECTS, _SUSPECT_GAP = 128, 0.05
 def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) -> StageModule | StageResult:
     """Search for a target at each point, and fit a network to them. An idle date needs no fit."""
     settings, ranks, inner = context.settings, context.ranks, lift.inner
-    everywhere, x = context.points(name, lift.t)
+    everywhere, x = context.points(name, lift.moment)
     stream, effort = context.stream(name, "search", own=True), settings.search.effort
     figures: dict[str, float] = {}
     search: NetworkSearch | FunctionSearch | None = lift.exact.search(stream, effort) if lift.exact else None
 
     def inside(x: Tensor) -> Tensor:
         # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
-        return x.clamp(inner.network.region.lower, inner.network.region.upper) if inner else x
+        if inner is None or lift.constraint is None:
+            return x
+        edge = x.clamp(inner.network.region.lower, inner.network.region.upper)
+        return torch.where(lift.constraint.movable(x.shape[1]).to(x.device), edge, x) if lift.has_events else edge
 
     if inner and lift.constraint:
-        search = NetworkSearch(inner.network, lift.constraint, stream, effort, inner.thin_axes)
-        few = inside(x[: _SCREEN_POINTS * effort * (4 if x.shape[1] < 3 else 1)])
+        search = search_of(inner.network, lift.constraint, stream, effort, inner.thin_axes)
+        few = inside(x[: _SCREEN_POINTS * effort * (4 if inner.network.span < 3 or lift.has_events else 1)])
         due, figures["pressure"], deferred = _screen(context, name, inner, search(few))
         if not due and inner.may_skip:
             return StageResult({}, figures | {"lift": 0.0, "deferred": deferred})
@@ -57,7 +63,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
         values = lifted(x)
 
         def revise(network: Network) -> None:
-            if not isinstance(search, FunctionSearch):
+            if inner or not isinstance(search, FunctionSearch):
                 return
             # The network generalises over a rare miss of the search, and so points it out.
             above, rows = (network.value(x) - values).topk(min(_SUSPECTS, len(x)))
@@ -74,8 +80,8 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
         errors |= {"lift": ranks.mean(target - lift.phi(x)), **violations(context, name, lift, network)}
         return StageResult({"value": network.truncated(settings.facelift.truncate)}, figures | errors)
 
-    network, new = context.network(name, lift.t, everywhere, settings.facelift.activation)
-    first, fresh = targets(x), targets(context.fresh_points(name, lift.t))
+    network, new = context.network(name, lift.moment, everywhere, settings.facelift.activation)
+    first, fresh = targets(x), targets(context.fresh_points(name, lift.moment))
     target = first.values(network)
     if new:
         deviation = ranks.mean(network.coordinates.weights(x) * (target - ranks.mean(target)).square()) ** 0.5
@@ -88,9 +94,11 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
         network,
         new,
         data=[first],
-        more=lambda k: targets(context.points(f"{name} {k}", lift.t, 2 ** (k - 1))[1]),
+        more=lambda k: targets(context.points(f"{name} {k}", lift.moment, 2 ** (k - 1))[1]),
         fresh=(fresh, fresh),
-        tolerance=tolerance(share, left, network.dim, new, facelift=True),
+        tolerance=tolerance(1.0, 0.0, network.span, True, True)
+        if lift.has_events
+        else tolerance(share, left, network.span, new, True),
         iterations=context.hyperparameters.facelift_iterations,
         module=lambda plan: FaceliftModule(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon),
         conclude=conclude,
@@ -102,6 +110,8 @@ def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) 
     network, model, moved = date.network, date.model, moves.moved
     x = moves.objective.constraint.state(moves.x)
     phi, some, added = network.value(x), moves[moved], 0.0
+    if isinstance(network, Composite):  # an event may add any gain, and leaves none once it is lifted
+        date = dataclasses.replace(date, gain_bound=math.inf)
     if len(some):
         ends = model.dynamics.confine(some.ends)
         state = phi[moved], network.value_and_gradient(ends)[1]

@@ -27,11 +27,11 @@ def penalty_rounds(context: TrainingContext, name: str, label: str, lift: Faceli
 
 def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, previous: Network | None) -> FaceliftModule:
     settings = context.settings.facelift
-    everywhere, own = context.points(name, lift.t)
-    network, new = context.network(name, lift.t, everywhere, settings.activation)
+    everywhere, own = context.points(name, lift.moment)
+    network, new = context.network(name, lift.moment, everywhere, settings.activation)
 
     def draw(key: int | str, count: int) -> Batch:
-        x = context.distribution.sample(lift.t, count, context.stream(name, "batch", key, own=True), quasi=False)
+        x = context.distribution.sample(lift.moment, count, context.stream(name, "batch", key, own=True), quasi=False)
         phi = lift.phi(x)
         batch = {"x": x, "target": phi, "weight": torch.ones_like(phi)}
         return batch if previous is None else {**batch, "previous": previous.value(x)}
@@ -41,7 +41,9 @@ def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, prev
 
     def finish() -> StageResult:
         # The same points in every round, so that the distances compare.
-        x = context.distribution.sample(lift.t, context.settings.optim.validation_points, context.stream("distance"))
+        x = context.distribution.sample(
+            lift.moment, context.settings.optim.validation_points, context.stream("distance")
+        )
         gap = network.value(x) - lift.phi(x)
         figures = {"lift": float(gap.mean()), "l2_distance": float(gap.square().mean().sqrt())}
         return StageResult(

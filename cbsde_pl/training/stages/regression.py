@@ -18,6 +18,8 @@ from cbsde_pl.training.modules.base import FitPlan, StageModule, StageResult
 
 #: A new network keeps its splines if they alone come within this many tolerances.
 _NEW_SLACK = 8.0
+#: Up to so many dimensions, hidden layers alone take over from splines that no longer suffice.
+_FEW = 5
 #: Noisy points double until each first set of them serves at most so many steps, and up to this many sets.
 _STEPS_FOR_POINTS, _MOST_SETS = 150, 4
 
@@ -78,6 +80,15 @@ class Regression:
         else:
             blank = copy.deepcopy(network.state_dict())
             fit = self._solve(x, guess, hidden=False, splines=True, turns=3 if self.new else 1)
+            outgrown = not self.new and network.has_splines and 1 < network.span <= _FEW and fit.excess > 1
+            if outgrown:
+                # Beside hidden layers the splines would keep their kinks long after the value has lost them.
+                blank |= {
+                    "linear": 0 * blank["linear"],
+                    "tilt": 0 * blank["tilt"],
+                }
+                blank["offset"].fill_(context.ranks.mean(guess[::KINDS]))
+                self.new, fit = True, dataclasses.replace(fit, error=float(network.size))
             if self.new and fit.excess > _NEW_SLACK:  # the hidden layers start alone
                 error = float(network.size) + _NEW_SLACK * fit.allowed
                 fit = self._restore(dataclasses.replace(fit, state=blank, error=error))
@@ -151,7 +162,7 @@ class Regression:
             solver.fit(target, turn)
             fitter.require_finite(self.name, not bool(torch.isfinite(network.offset + network.head.sum())))
             error, allowed = self._measure()
-            if network.dim == 1 or error > 3 * _NEW_SLACK * allowed:  # no further turn will mend that
+            if network.span == 1 or error > 3 * _NEW_SLACK * allowed:  # no further turn will mend that
                 break
         return _Fit(copy.deepcopy(network.state_dict()), solver, error, allowed)
 
@@ -178,4 +189,4 @@ class Regression:
         # A claim that is flat here has only its scale to be measured by.
         allowed = self.tolerance * max(slope, 0.01 * float(network.size))
         noise = math.sqrt(mean((first - second).square()) / 2)
-        return math.sqrt(max(mean(first * second) - uncertainty, 0.0)), max(allowed, noise_share(network.dim) * noise)
+        return math.sqrt(max(mean(first * second) - uncertainty, 0.0)), max(allowed, noise_share(network.span) * noise)

@@ -1,0 +1,54 @@
+"""A claim's events together: their memory, and what is paid at T."""
+
+import keyword
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.whitelist import FUNCTIONS
+from cbsde_pl.input_limits import MAX_EVENTS, MAX_MEMORIES
+from cbsde_pl.problem.events.base import Event, before_events
+from cbsde_pl.problem.events.fix import Fix
+
+_TAKEN = ("t", "x", "y", "z", "d", "e", "pi", "inf")
+
+
+def memory_of(events: Any, parameters: Parameters) -> dict[str, float]:
+    """The names of the memory with their starts, once the list of events has been checked."""
+    if not isinstance(events, list | tuple) or not all(isinstance(event, Event) for event in events):
+        raise InputError(f"events must be a list of Pay, Exercise, KnockOut and Fix, not {events!r:.80}.")
+    if len(events) > MAX_EVENTS:
+        raise InputError(
+            f"There are {len(events)} events, and the limit is {MAX_EVENTS}. Let one event take many times."
+        )
+    starts: dict[str, float] = {}
+    for fix in (event for event in events if isinstance(event, Fix)):
+        if fix.name in (*_TAKEN, *FUNCTIONS, *parameters, *starts) or keyword.iskeyword(fix.name):
+            raise InputError(
+                f"The memory's name {fix.name} clashes with a variable, a function, a parameter or another memory. "
+                "Give each Fix a name of its own."
+            )
+        starts[fix.name] = fix.start
+    if len(starts) > MAX_MEMORIES:
+        raise InputError(f"There are {len(starts)} memories, and the limit is {MAX_MEMORIES}. Keep a sum or a count.")
+    return starts
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """What the claim is worth just before T: the events there, and then the payoff."""
+
+    payoff: UserFunction
+    events: Sequence[Event]
+    maturity: float
+
+    @property
+    def single_precision(self) -> bool:
+        return self.payoff.single_precision
+
+    def __call__(self, x: Tensor, check: bool = True) -> Tensor:
+        return before_events(self.events, self.maturity, lambda u: self.payoff(u, check=check))(x)

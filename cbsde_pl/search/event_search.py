@@ -1,0 +1,65 @@
+"""The search on the value just before some events, which may jump, and is as costly as the network behind them."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.search import heuristics
+from cbsde_pl.search.base import Heuristic, distance_grid
+from cbsde_pl.search.function_search import FunctionSearch
+from cbsde_pl.search.network_search import NetworkSearch, network_objective
+from cbsde_pl.search.objective import Moves, ray
+
+#: Distances in units.
+_PROBES = tuple(0.006 * 2**k for k in range(11))
+
+
+class EventSearch(FunctionSearch):
+    """The later value obeys the limit already, so the moves that gain mostly end on the edges of the events' pieces.
+
+    Coarse probes along the axes tell which points are near an edge. Those are searched, and the others follow them.
+    """
+
+    negligible = 5e-5
+    _ZOOMS = 8
+
+    def __init__(self, value: Composite, constraint: Constraint, stream: Stream, effort: int) -> None:
+        objective = network_objective(value, constraint, None)
+        super().__init__(objective, value.coordinates, value.baskets / objective.unit, stream, effort)
+        self.far, self.rows = distance_grid(_PROBES, effort), 4 * self.rows
+
+    def __call__(self, x: Tensor) -> Moves:
+        moves = self.start(x)
+        # Each probe is twice as far as the last, so at half the cost it shows any jump that is worth reaching.
+        probes = dataclasses.replace(
+            moves[torch.arange(len(x), device=x.device)], objective=dataclasses.replace(self.objective, cost_factor=0.5)
+        )
+        for axis in self.objective.unit.diag()[self.objective.axes]:
+            probes.line(ray(axis[None]), self.far, zooms=0)
+        self._on(moves, probes.moved, lambda some: heuristics.along_axes(some, self.far, self._ZOOMS, find_jumps=True))
+        if self.dim > 1:
+            if self.share(moves):
+                heuristics.cheapest_subsets(moves, self.ends, self.known, self.stream)
+            self.attempt(moves, self._explore)
+            self._on(moves, moves.moved, lambda some: self.refine(some, self.effort))
+        return moves
+
+    @staticmethod
+    def _on(moves: Moves, rows: Tensor, heuristic: Heuristic) -> None:
+        if len(rows):
+            some = moves[rows]
+            heuristic(some)
+            moves[rows] = some
+
+
+def search_of(
+    value: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
+) -> NetworkSearch | EventSearch:
+    if isinstance(value, Composite):
+        return EventSearch(value, constraint, stream, effort)
+    return NetworkSearch(value, constraint, stream, effort, thin_axes)
