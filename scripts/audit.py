@@ -19,7 +19,7 @@ from audit_problems import Drawn, generate
 from cases import CASES
 
 from cbsde_pl import solve
-from cbsde_pl.cli.main import keep_memory
+from cbsde_pl.allocator import keep_memory
 
 
 def run(job: tuple[str, int]) -> dict[str, Any]:

@@ -34,6 +34,8 @@ class Grid:
 
     def lifted(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         w, (lower, upper) = x if self.unit == "shares" else np.log(x), self.limit
+        if self.unit == "shares" and lower > -math.inf:  # a move may go all the way to 0, which is off the grid
+            value = np.maximum(value, value[0] - (value[_REFINEMENT] - value[0]) / (x[_REFINEMENT] - x[0]) * x[0] + lower * x)
         value = np.log(np.maximum(value, 1e-300)) if self.unit == "wealth" else value
         if upper < math.inf:
             value = np.maximum.accumulate((value - upper * w)[::-1])[::-1] + upper * w
@@ -57,7 +59,8 @@ class Grid:
 
         def transformed(v: np.ndarray) -> np.ndarray:
             above = v[-1] + (v[-1] - v[-2]) / (x[-1] - x[-2]) * x[-1] * np.expm1(np.arange(1, pad + 1) * spacing)
-            return rfft(np.concatenate([np.full(pad, v[0]), v, above]))
+            below = v[0] + (v[1] - v[0]) / (x[1] - x[0]) * x[0] * np.expm1(np.arange(-pad, 0) * spacing)
+            return rfft(np.concatenate([below, v, above]))
 
         coupon = 0.0
         if self.running:

@@ -86,8 +86,6 @@ def one_asset(rng: Random) -> Drawn:
         "wealth": Leverage(Box(*limit)),
         "none": None,
     }[unit]
-    if unit == "shares" and "pos(" in text + coupon_text and lower == 0:
-        return one_asset(rng)  # likewise
     running = (lambda s: rate * coupon(s)) if rate else None
     price = Grid(sigma, lend, maturity, payoff, limit, unit, running, spread, dividend, fee).price()
 

@@ -27,8 +27,8 @@ import torch
 from hedges import CLAIMS, hedge_errors
 
 from cbsde_pl import Problem, solve
+from cbsde_pl.allocator import keep_memory
 from cbsde_pl.api import solving
-from cbsde_pl.cli.main import keep_memory
 from cbsde_pl.cli.printing import show_table
 from cbsde_pl.config.schema import make_settings
 from cbsde_pl.networks.base import Network

@@ -60,7 +60,7 @@ HARD = {
     ),
     "narrow_accrual": Case(
         lambda: _stock("0", Box(0, 1.3), 0.45, DifferentialRates(0.05, running="12 * (1.6 < x < 1.7)"), 0.25, [1]),
-        0.4605,
+        0.46136,
         2e-3,
     ),
     "far_coupon": Case(

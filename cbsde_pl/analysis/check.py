@@ -11,11 +11,9 @@ from cbsde_pl.analysis.run import Run
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.scheme.hyperparameters import choose_hyperparameters
-from cbsde_pl.settings import Settings
 
 #: The forward estimate's own error is of second order. It is taken as this share of the first-order one.
-_SECOND_ORDER = 0.5
+_SECOND_ORDER = 0.35
 #: What rounding and the finite reach of the branches may add, as a share of the price.
 _ROUNDING = 1e-5
 
@@ -90,8 +88,7 @@ def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> d
     """The check of a finished run again, with a search at every date, lifted or not."""
     model, surface, price = run.model, run.surface, run.result["price"]
     searched = frozenset(surface.grid.dates[:-1] if run.config["facelift"]["inner"] and model.constraint else ())
-    branches = choose_hyperparameters(Settings(), model.noises).branches
-    simulation = ForwardSimulation(model, surface, run.terminal(), effort, branches, searched, Stream(seed, "recheck"))
+    simulation = ForwardSimulation(model, surface, run.terminal(), effort, searched, Stream(seed, "recheck"))
     estimate = Estimator(simulation).estimate(paths, paths, 0.0)
     # The paths know the dates that were solved for, and nothing of an extrapolation beyond them.
     on_dates = price - run.result.get("extrapolation", 0.0)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.forward import ForwardSimulation, Paths
+from cbsde_pl.analysis.forward import ForwardSimulation
+from cbsde_pl.analysis.walk import Paths
 
 _BLOCK = 2048
 #: The control variate's own mean is taken on so many times as many paths, which are far cheaper.
@@ -76,7 +77,7 @@ class Estimator:
         return pays(paths.ends)
 
     def _pooled(self, blocks: list[Paths], control: Tensor) -> Estimate:
-        names = ("residual", "martingale", "search", "pieces", "quadrature", "held", "lift", "cost")
+        names = ("residual", "martingale", "search", "pieces", "quadrature", "held", "lift")
         sums = {name: torch.cat([paths.sums[name] for paths in blocks]) for name in names}
         residual, count, simulation = sums["residual"], len(control), self.simulation
         mean, variance = residual.mean(), residual.var() / count

@@ -1,151 +1,66 @@
-"""The forward estimate of the price: the networks' residuals, summed along the paths of the learned strategy's dual.
+"""The forward estimate of the price: the networks' residuals, summed along the paths of the strategy's dual.
 
-At each date X moves to where the search leads and pays δ_C. Between dates the driver is linearised at the learned
-(y, z), which gives a discount rate and a drift. What that strategy is worth differs from the true price only to second
-order in the networks' errors. Each step's expectation is taken over many branches, so little noise is left.
+What that strategy is worth differs from the true price only to second order in the networks' errors. Each step's
+expectation is taken over many branches, so little noise is left.
 """
 
-import dataclasses
 import math
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.importance import Mixture, bridge_step
 from cbsde_pl.analysis.search_audit import compare_pairs, evolve
+from cbsde_pl.analysis.walk import Linearised, Paths, Walk
 from cbsde_pl.networks.composite import Composite
-from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.networks.surface import evaluate
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.events.base import through_events
-from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.random import Stream
+from cbsde_pl.problem.events.base import Value
 from cbsde_pl.sampling.transitions import Branches, advance
-from cbsde_pl.scheme.linearisation import linearise
+from cbsde_pl.scheme.hyperparameters import choose_hyperparameters
 from cbsde_pl.scheme.targets import EXACT_BRANCHES, Step
-from cbsde_pl.search.event_search import search_of
-from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.search.objective import Moves
+from cbsde_pl.settings import Settings
 
 #: Points at which the search is audited at T, and at each of a few earlier dates.
 _AUDITED, _AUDITED_DATES = 32, 3
-_IMBALANCE = 0.5
 
 
-@dataclass
-class Paths:
-    """The state x and the Brownian motion w, each (n, d), the discount factor and the likelihood ratio, each (n,).
+class ForwardSimulation(Walk):
+    """The price is the first network's value plus the mean of the sum ``residual``.
 
-    ``sums`` holds discounted totals (n,). The price is the first network's value plus the mean of ``residual``.
-    ``martingale`` has mean 0. The others are parts of ``residual`` or signs of its bias.
+    The sum ``martingale`` has mean 0. The other sums are parts of ``residual``, or signs of its bias.
     """
 
-    x: Tensor
-    w: Tensor
-    discount: Tensor
-    weight: Tensor
-    sums: dict[str, Tensor]
-    #: Where w ends (paths, d), and each present path's place in that and in the ``sums``. Paths may end or split.
-    ends: Tensor
-    rows: Tensor
-    #: Means over the dates of how far the networks break the constraint and the domination, and of their slope.
-    faults: list[Tensor] = field(default_factory=list)
-
-    def add(self, name: str, values: Tensor) -> None:
-        self.sums[name] = self.sums[name].index_add(0, self.rows, self.discount * self.weight * values)
-
-    def keep(self, chosen: Tensor) -> None:
-        for name in ("x", "w", "discount", "weight", "rows"):
-            setattr(self, name, getattr(self, name)[chosen])
-
-    def balance(self, stream: Stream) -> None:
-        """Where the discount factors have drifted far apart, split the heavy paths and thin out the light ones."""
-        mean = self.discount.mean()
-        if self.discount.std(correction=0) > _IMBALANCE * mean:
-            copies = (self.discount / mean + stream.uniform(len(self.x))).floor().long()
-            self.keep(torch.arange(len(copies), device=copies.device).repeat_interleave(copies))
-            self.discount = mean.expand(len(self.x))
-
-
-@dataclass
-class ForwardSimulation:
-    """``searched`` holds the grid indices before T at which to search."""
-
-    model: Model
-    surface: Surface
-    terminal: ExactFacelift | None
-    effort: int
-    branches: int
-    searched: frozenset[int]
-    stream: Stream
-    check_interrupts: Callable[[], None] = lambda: None
-    #: Sees every step before it is taken: the step, the paths, their values and holdings, the rate and the push.
-    watch: Callable[[Step, Paths, Tensor, Tensor, Tensor, Tensor], None] | None = None
-
     def __post_init__(self) -> None:
-        self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
-        self.whole = self.grid.pieces == 1 or self.model.dynamics.exact
-        last = self.surface.after[self.grid.last]
+        super().__post_init__()
+        self.branches = choose_hyperparameters(Settings(), self.model.noises).branches
         #: Stands in for the facelifted payoff: the payoff itself or the last network, whichever is nearer to it.
-        self.final: Callable[[Tensor], Tensor] | None = None if self.terminal else self.model.payoff
-        final = self.final or last.value
-        self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
+        self.final: Value | None = None if self.terminal else self.model.payoff
 
-    def uncontrolled(self, w: Tensor) -> Tensor:
-        """X at T under the pricing drift alone, roughly, for ends of the Brownian motion: (n, d)."""
-        maturity, x = self.model.maturity, self.x0.repeat(len(w), 1)
-        return advance(self.model, 0.0, x, maturity, w * math.sqrt(maturity), self.stream, 1 if self.whole else 32)
-
-    def run(self, count: int) -> Paths:
-        x, ends = self.x0.repeat(count, 1), self.mixture.ends(count, self.stream)
-        sums: dict[str, Tensor] = defaultdict(lambda: x.new_zeros(count))
-        paths = Paths(
-            x, 0 * ends, x.new_ones(count), x.new_ones(count), sums, ends, torch.arange(count, device=x.device)
-        )
-        for index in range(self.grid.last):
-            self.check_interrupts()
-            if len(paths.x) and index in self.grid.dates and self.model.constraint is not None:
-                self._date(self.model.constraint, paths, index)
-            if len(paths.x) and index in self.grid.events:
-                self._events(paths, index)
-            if len(paths.x):
-                paths.balance(self.stream)
-                self._step(paths, index)
-        return paths
-
-    def _date(self, constraint: Constraint, paths: Paths, index: int) -> None:
+    def date(self, paths: Paths, index: int, constraint: Constraint) -> None:
         before, after, x = self.surface.unlifted(index, self.model), self.surface.after[index], paths.x
         value, gradient = after.value_and_gradient(x[:512:2])
         excess, under = gradient - constraint.hedge(x[:512:2], value, gradient), before.value(x[:512:2]) - value
         paths.faults.append(torch.stack([excess.norm(dim=1).mean(), under.relu().mean(), gradient.norm(dim=1).mean()]))
         if index in self.searched:
-            search = search_of(before, constraint, self.stream, self.effort)
-            moves, dates = search(x), sorted(self.searched)
+            moves, dates = self.moves_at(index, constraint, x), sorted(self.searched)
             stride = -(-len(dates) // _AUDITED_DATES)
             if dates.index(index) % stride == stride // 2:
                 # What one date's search leaves, the next one's mostly finds, so the misses do not simply add up.
                 self._audit(paths, moves, generations=30, factor=math.sqrt(stride))
-            paths.add("residual", moves.value() - after.value(x))
-            self._move(paths, moves)
-            paths.x = self.model.dynamics.confine(moves.ends)
+            paths.add("residual", self._valued(paths, moves) - after.value(x))
+            self.move(paths, moves)
         elif self.surface.lifted(index):
             paths.add("residual", before.value(x) - after.value(x))
 
-    def _events(self, paths: Paths, index: int) -> None:
-        """What they pay is part of the value that the last step ended on. The holder stops by the learned rule."""
-        t = self.grid.times[index]
-        _, ended, paths.x = through_events(self.model.events_at(t), t, paths.x, self.surface.before[index].value)
-        paths.keep(~ended)
-
-    def _move(self, paths: Paths, moves: Moves) -> None:
-        constraint, height = moves.objective.constraint, moves.heights(moves.v[:, None])[:, 0]
-        support = constraint.support(moves.v)
-        paths.add("search", constraint.charge(height, support - constraint.quick_support(moves.v)))
-        paths.add("cost", support * (height * (-support).exp() if constraint.proportional else 1.0))
-        if constraint.proportional:
-            paths.discount = paths.discount * (-support).exp()
+    @staticmethod
+    def _valued(paths: Paths, moves: Moves) -> Tensor:
+        """The moves' value. Where they were chosen by a lower cost than the true one, that bounds what they miss."""
+        constraint = moves.objective.constraint
+        if constraint.iterative:
+            unseen = constraint.support(moves.v) - constraint.quick_support(moves.v)
+            paths.add("search", constraint.charge(moves.heights(moves.v[:, None])[:, 0], unseen))
+        return moves.value()
 
     def _audit(self, paths: Paths, moves: Moves, generations: int, factor: float) -> None:
         """Estimate from a few points what the search has left, and keep what is found."""
@@ -155,33 +70,19 @@ class ForwardSimulation:
         moves[rows] = some
         paths.add("search", gains)
 
-    def _step(self, paths: Paths, index: int) -> None:
-        model, (t, end), x = self.model, self.grid.times[index : index + 2], paths.x
-        before, following = self.surface.before[index], self.surface.after[index + 1]
-        y, delta = before.value_and_gradient(x) if model.driver.uses_delta else (before.value(x), 0 * x)
+    def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
+        (t, end), following = self.grid.times[index : index + 2], self.surface.after[index + 1]
+        exact = following.value if isinstance(following, Composite) else None
         step = Step(
-            model,
+            self.model,
             t,
             end - t,
             following,
-            following.value if isinstance(following, Composite) else None,
+            self._finish(later) if index + 1 == self.grid.last else exact,
             self.grid.pieces,
         )
-        driver, rate, push = linearise(model.driver, step.ends[0], x, y, delta)
-        w = bridge_step(paths.w, paths.ends[paths.rows], t / model.maturity, end / model.maturity, self.stream)
-        db, growth = (w - paths.w) * math.sqrt(model.maturity), (rate * step.h).exp()
-        later = dataclasses.replace(
-            paths,
-            x=advance(model, t, x, step.h, db, self.stream, step.pieces, push),
-            discount=paths.discount * growth,
-            weight=self.mixture.weight(w, end / model.maturity),
-        )
-        if index + 1 == self.grid.last:
-            step = self._finish(later, step)
-        if self.watch:
-            self.watch(step, paths, y, delta, rate, push)
-        expected, bias = self._expectation(step, x, push)
-        paths.add("residual", growth * expected + self._driver(paths, index, step, (driver, y, delta), rate, push) - y)
+        growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.push)
+        paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)
         later.add("martingale", step.value(later.x))
         paths.add("martingale", -growth * expected)
@@ -189,29 +90,25 @@ class ForwardSimulation:
             date = self.grid.dates[self.grid.dates.index(index + 1) - 1]
             if self.surface.lifted(date) and date not in self.grid.events:
                 later.add("lift", self.surface.after[date].value(later.x) - self.surface.before[date].value(later.x))
-        paths.x, paths.w, paths.discount, paths.weight = later.x, w, later.discount, later.weight
 
-    def _finish(self, paths: Paths, step: Step) -> Step:
-        """Collect the residual at T. Returns the last step, towards ``final``."""
-        x, payoff, network = paths.x, self.model.payoff, step.following.value
-        if self.terminal is not None:
-            search = self.terminal.search(self.stream, self.effort)
-            moves = search.start(x)
-            for start in range(0, len(x), search.rows):
-                moves[start : start + search.rows] = search(x[start : start + search.rows])
-            paths.add("search", compare_pairs(moves, self.stream))
+    def _finish(self, paths: Paths) -> Value | None:
+        """Collect the residual at T. Returns the payoff if the last step is to end on that."""
+        x, payoff, network = paths.x, self.model.payoff, self.surface.after[self.grid.last].value
+        if self.model.constraint is not None:
+            moves = self.moves_at(self.grid.last, self.model.constraint, x)
+            found = moves.score.clone()
+            compare_pairs(moves, self.stream)
             # The network generalises over a rare miss, and so points it out.
             suspects = (network(x) - moves.score).topk(min(_AUDITED, len(x))).indices
-            some, found = moves[suspects], moves.score.clone()
+            some = moves[suspects]
             evolve(some, 80, self.stream)
             moves[suspects] = some
             paths.add("search", moves.score - found)
             self._audit(paths, moves, generations=80, factor=1.0)
-            lifted = moves.value()
+            lifted = self._valued(paths, moves)
             self.final = self.final or min((payoff, network), key=lambda f: float((f(x) - lifted).square().mean()))
             paths.add("residual", lifted - self.final(x))
-            self._move(dataclasses.replace(paths), moves)
-        return dataclasses.replace(step, exact=payoff if self.final is payoff else None)
+        return payoff if self.final is payoff else None
 
     def _expectation(self, step: Step, x: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
         """E[V(X')] with twice the pieces of training, and what that changed: each (n,)."""
@@ -225,11 +122,9 @@ class ForwardSimulation:
             return means[0], 0 * means[0]
         return 2 * means[0] - means[1], 2 * means[0] - 3 * means[1] + means[2]
 
-    def _driver(
-        self, paths: Paths, index: int, step: Step, state: tuple[Tensor, Tensor, Tensor], rate: Tensor, push: Tensor
-    ) -> Tensor:
+    def _driver(self, paths: Paths, index: int, step: Step, state: Linearised) -> Tensor:
         """The step's integral (n,) of what the rate and the push leave of the driver."""
-        model, driver, x, (value, y, delta) = self.model, self.model.driver, paths.x, state
+        model, driver, x, (y, delta, value, rate, push) = self.model, self.model.driver, paths.x, state
         total = torch.zeros_like(y)
         if driver.has_running_part:
             rows = torch.arange(len(x), device=x.device).split(Branches.rows(x, self.branches))

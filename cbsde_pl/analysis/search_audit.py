@@ -38,10 +38,9 @@ def evolve(moves: Moves, generations: int, stream: Stream) -> Tensor:
     return moves.score - before
 
 
-def compare_pairs(moves: Moves, stream: Stream) -> Tensor:
-    """F(x) ≥ F(u) − δ_C(u − x) for every pair, so let each point go where others went. Returns the gains: (n,)."""
-    before, moved = moves.score.clone(), moves.moved
+def compare_pairs(moves: Moves, stream: Stream) -> None:
+    """F(x) ≥ F(u) − δ_C(u − x) for every pair, so let each point go where others went."""
+    moved = moves.moved
     if len(moved):
         ends = (moves.x + moves.v)[moved[stream.permutation(len(moved))[:_RIVALS]]]
         to_candidates(moves, ends, moves.objective.function(ends))
-    return moves.score - before

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from cbsde_pl.analysis.check import corrected, error_parts, yardstick
 from cbsde_pl.analysis.estimator import Estimate, Estimator
 from cbsde_pl.analysis.forward import ForwardSimulation
+from cbsde_pl.analysis.walk import binding_dates
 from cbsde_pl.errors import InputError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.scheme.discretisation import Discretisation
-from cbsde_pl.scheme.hyperparameters import check_paths, choose_hyperparameters
+from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.fitting import Fitter
@@ -125,15 +126,12 @@ class Refinement:
     def _checked(self, attempt: Attempt, found: Discretisation) -> Attempt:
         settings, context, surface, began = attempt.settings, attempt.context, attempt.surface, time.monotonic()
         context.monitor.begin("error check")
-        searched = frozenset(index for index in surface.grid.dates[:-1] if surface.lifted(index))
-        if self.model.constraint is not None and settings.facelift.inner:
-            searched |= {*surface.grid.events}
+        searched = binding_dates(found.model, surface, settings.facelift.inner)
         simulation = ForwardSimulation(
             found.model,
             surface,
             found.terminal,
             settings.search.effort,
-            choose_hyperparameters(Settings(), self.model.noises).branches,
             searched,
             context.stream("check", own=True),
             context.ranks.check_interrupts,

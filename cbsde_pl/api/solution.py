@@ -13,7 +13,9 @@ from torch import Tensor
 from cbsde_pl.analysis.backtest import backtest, simulate, with_memory
 from cbsde_pl.analysis.check import recheck
 from cbsde_pl.analysis.greeks import gamma, theta
+from cbsde_pl.analysis.reserve import reserve
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.analysis.sensitivities import sensitivities
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError, nearest
 from cbsde_pl.formulas.csv_table import Table
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
@@ -94,7 +96,7 @@ class Solution:
     @torch_defaults()
     def gamma(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The derivative of delta in x: x (n, d) -> (n, d, d)."""
-        return gamma(self._run, *self._inputs(t, x, memory))[:, : self._run.dim, : self._run.dim].to(result_dtype(x))
+        return gamma(self._run, *self._inputs(t, x, memory)).to(result_dtype(x))
 
     @torch_defaults()
     def theta(self, t: float, x: Any, **memory: Any) -> Tensor:
@@ -142,6 +144,26 @@ class Solution:
         if figures["warning"]:
             warnings.warn(figures["warning"], AccuracyWarning, stacklevel=3)
         return {"price": self.price, "delta": self.result["delta"], **figures}
+
+    @torch_defaults()
+    def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
+        """Plain derivatives of the price: delta, gamma, theta, vega, rho, dividend, correlation and limit.
+
+        ``limit`` is that in λ for the set λ·C. Each has a standard error under ``noise``, and any that the model does
+        not have is named under ``left_out`` with the reason. No new solve is needed.
+        """
+        return sensitivities(self._run, None if paths is None else count(paths, "paths"), seed)
+
+    @torch_defaults()
+    def compare(self, *levels: str | float, seed: int = 0) -> dict[str, Any]:
+        """The price without the limit, and the ``reserve`` that the limit adds, by date and by asset.
+
+        ``shifts`` says how far each of ``levels``, a parameter's name or a number in a formula, must move for the
+        claim without a limit to cost as much. By default they are all that the claim compares something with.
+        """
+        if self._run.model.constraint is None:
+            raise InputError("This run has no constraint, so there is no limit whose cost could be shown.")
+        return reserve(self._run, self._unconstrained(), levels, seed)
 
     @torch_defaults()
     def backtest(

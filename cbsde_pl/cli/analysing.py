@@ -1,4 +1,4 @@
-"""The commands that train nothing: ``check``, ``reference``, ``backtest``, ``eval`` and ``report``."""
+"""The commands that look into a finished run, and ``reference``."""
 
 import io
 import sys
@@ -15,7 +15,7 @@ from cbsde_pl.errors import ExtrapolationWarning, InputError
 from cbsde_pl.formulas.csv_table import Table, state_columns
 from cbsde_pl.problem.problem import Problem
 from cbsde_pl.problem.spec import imported_problem, problem_from
-from cbsde_pl.report.summary import backtest_rows, result_lines
+from cbsde_pl.report.summary import backtest_rows, greek_lines, reserve_lines, result_lines
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.points import evaluate_table
 from cbsde_pl.torch_state import torch_defaults
@@ -35,6 +35,16 @@ def check_command(arguments: Namespace) -> None:
     options = {name: getattr(arguments, name) for name in ("paths", "effort", "tolerance", "seed")}
     figures = _with_problem(arguments).check(**options)
     show(figures, result_lines(figures), arguments.json)
+
+
+def greeks_command(arguments: Namespace) -> None:
+    greeks = _with_problem(arguments).greeks(arguments.paths, seed=arguments.seed)
+    show(greeks, greek_lines(greeks), arguments.json)
+
+
+def compare_command(arguments: Namespace) -> None:
+    found = _with_problem(arguments).compare(*arguments.level, seed=arguments.seed)
+    show(found, reserve_lines(found), arguments.json)
 
 
 def reference_command(arguments: Namespace) -> None:

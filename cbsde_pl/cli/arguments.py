@@ -58,7 +58,7 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the config")
         elif name != "configs":
             sub.add_argument("directory", metavar="DIR", help="a finished run")
-        if name in ("check", "backtest", "report"):
+        if name in ("check", "greeks", "compare", "backtest", "report"):
             sub.add_argument("--problem", metavar="MODULE:NAME", help="the Problem, if it was solved from Python")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
@@ -83,8 +83,23 @@ def make_parser() -> argparse.ArgumentParser:
     check = command("check", "repeat a run's error check with more paths and a wider search")
     check.add_argument("--paths", type=_positive(int), default=16384, help="paths to simulate (%(default)s)")
     check.add_argument("--effort", type=_positive(int), help="search effort (default: twice the run's)")
-    check.add_argument("--tolerance", type=_positive(float), help="relative gap at which to warn (default: the run's)")
+    check.add_argument(
+        "--tolerance", type=_positive(float), help="relative error at which to warn (default: the run's)"
+    )
     check.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
+
+    greeks = command("greeks", "a run's Greeks at t = 0, each with its noise")
+    greeks.add_argument("--paths", type=_positive(int), help="paths to simulate (default: by the dimension)")
+    compare = command("compare", "what the limit costs: the reserve by date and asset, and the barrier shift")
+    compare.add_argument(
+        "--level",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a parameter or number to shift (default: each barrier)",
+    )
+    for sub in (greeks, compare):
+        sub.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
 
     command("reference", "solve a 1-D problem by finite differences", config=" (default: ladder_1d)")
 
@@ -107,10 +122,19 @@ def make_parser() -> argparse.ArgumentParser:
     lift = command("facelift", "facelift a function alone, and plot it", config=" (default: facelift_ladder)")
     lift.add_argument("--out", metavar="DIR", help="where to work and plot; give it again to continue")
 
-    sweep = command("sweep", "run a config over lists of values and seeds", config=", of a sweep or of a problem")
+    sweep = command(
+        "sweep",
+        "run a config over lists of values and seeds, or over a book of trades",
+        config=", of a sweep or of a problem",
+    )
     sweep.add_argument("--vary", action="append", default=[], metavar="KEY=[A,B]", help="values to try; repeatable")
     sweep.add_argument("--seeds", nargs="+", metavar="SEED", help="seeds of each cell, as in: --seeds 0 1 2")
     sweep.add_argument("--out", metavar="DIR", help="default: lightning_logs/sweep_NAME. Run it again to continue")
+    sweep.add_argument("--rows", metavar="CSV", help="a trade in each row; columns name parameters or config keys")
+    where = sweep.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=_positive(int), default=1, help="solves side by side (%(default)s)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="solve on a Dask cluster, as in tcp://HOST:8786")
+    csv_options(sweep)
     return parser
 
 

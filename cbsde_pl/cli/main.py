@@ -1,7 +1,5 @@
 """The ``cbsde`` command: exit statuses, errors without tracebacks, and dispatch."""
 
-import contextlib
-import ctypes
 import io
 import os
 import signal
@@ -11,6 +9,7 @@ import warnings
 from importlib import import_module
 from typing import Any
 
+from cbsde_pl.allocator import keep_memory
 from cbsde_pl.cli.arguments import parse
 from cbsde_pl.errors import CbsdeError, InputError
 
@@ -18,9 +17,11 @@ from cbsde_pl.errors import CbsdeError, InputError
 _MODULES = {
     "train": "training",
     "facelift": "training",
-    "sweep": "training",
+    "sweep": "sweeping",
     "configs": "configs",
     "check": "analysing",
+    "greeks": "analysing",
+    "compare": "analysing",
     "reference": "analysing",
     "backtest": "analysing",
     "eval": "analysing",
@@ -67,12 +68,3 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
     # TensorBoard's writer dies on a full disk, which the run reports in its own words.
     if not issubclass(failure.exc_type, OSError):
         threading.__excepthook__(failure)
-
-
-def keep_memory() -> None:
-    """Stop glibc from returning every large tensor to the system, only to fault it in again."""
-    trim_threshold, mmap_threshold = -1, -3
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
-            ctypes.CDLL(None).mallopt(trim_threshold, 256 * 2**20)

@@ -34,11 +34,17 @@ class Chunk:
 class Table:
     """A CSV file with the ``wanted`` columns, in any order and among any others. A number d wants t and x1 to xd.
 
-    ``decimal`` is "." or ",". It and ``encoding`` are told from the file if they are None.
+    If none is wanted, the header is the row with most of the ``known`` names. ``decimal`` is "." or ",".
+    It and ``encoding`` are told from the file if they are None.
     """
 
     def __init__(
-        self, path: Path, wanted: int | Sequence[str], decimal: str | None = None, encoding: str | None = None
+        self,
+        path: Path,
+        wanted: int | Sequence[str] | None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        known: Sequence[str] = (),
     ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark must be . or , and not {decimal!r:.20}.")
@@ -52,8 +58,8 @@ class Table:
             message = f"{path} is not UTF-8, so its text is read as {GUESS}. If that garbles it, give --encoding."
             warnings.warn(message, stacklevel=2)
         dim = wanted if isinstance(wanted, int) else None
-        names = state_columns(wanted) if isinstance(wanted, int) else list(wanted)
-        self._skip, self.delimiter, self.header = self._find_header(names)
+        names = state_columns(wanted) if isinstance(wanted, int) else list(wanted or ())
+        self._skip, self.delimiter, self.header = self._find_header(names or list(known), required=bool(names))
         self.names = [column_name(cell) for cell in self.header]
         self.select(names, decimal)
         if dim and f"x{dim + 1}" in self.names:
@@ -74,7 +80,7 @@ class Table:
             return f"It needs the columns t and x1 to {wanted[-1]}."
         return f"It needs the column{'s' * (len(wanted) > 1)} {' and '.join(wanted)}."
 
-    def _find_header(self, wanted: list[str]) -> tuple[int, str, list[str]]:
+    def _find_header(self, wanted: list[str], required: bool) -> tuple[int, str, list[str]]:
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
         with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
             for number in range(1, _HEADER_WITHIN):
@@ -86,13 +92,15 @@ class Table:
                     ):
                         best = (found, number, delimiter, cells)
         if not best[0]:
-            raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {self._needs(wanted)}")
+            needs = self._needs(wanted) if required else f"No column names any of {', '.join(wanted[::-1][:12])}."
+            raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {needs}")
         header = [cell.translate(_TYPOGRAPHY).strip() for cell in best[3]]
         while not header[-1]:
             header.pop()
         return best[1], best[2], header
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line number and cells."""
         width = len(self.header)
         with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
             reader = csv.reader(
@@ -118,7 +126,7 @@ class Table:
     def _find_decimal(self) -> str:
         """From the first number that can be read in one way only."""
         doubtful = None
-        for line, cells in self._rows():
+        for line, cells in self.rows():
             for column in self.columns:
                 readings = {mark: read_number(cells[column], mark) for mark in ".,"}
                 possible = [mark for mark, value in readings.items() if value is not None]
@@ -135,7 +143,7 @@ class Table:
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows in pieces of bounded size."""
-        rows = self._rows()
+        rows = self.rows()
         while piece := list(itertools.islice(rows, max(1, _CELLS_IN_A_CHUNK // len(self.header)))):
             lines, cells = [line for line, _ in piece], [row for _, row in piece]
             yield Chunk(lines, cells, np.stack([self._column(lines, cells, column) for column in self.columns], axis=1))

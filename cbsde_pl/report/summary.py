@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from cbsde_pl.analysis.run import Run
 
 
@@ -39,6 +41,38 @@ def _delta_error(entry: Mapping[str, float]) -> str:
     error, noise = entry["error"], entry["noise"]
     size = f"{error:.2%}" if error > noise else f"under {max(2 * noise, 1e-4):.2%}"
     return f"{size} at t = {entry['t']:.3g}"
+
+
+def greek_lines(greeks: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """A line for each Greek, or for each row of a matrix."""
+    lines = []
+    for name, noise in greeks["noise"].items():
+        rows = zip(*(np.atleast_2d(np.array(part)) for part in (greeks[name], noise)), strict=True)
+        texts = [", ".join(f"{v:.5g} ± {float(f'{n:.1g}'):g}" for v, n in zip(*row, strict=True)) for row in rows]
+        lines += [("" if i else name, text) for i, text in enumerate(texts)]
+    return lines + [(name, f"left out. {reason}") for name, reason in greeks["left_out"].items()]
+
+
+def reserve_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = [
+        (label, with_error(found[key], found[error]))
+        for label, key, error in (
+            ("price", "price", "error"),
+            ("without the limit", "unconstrained", "unconstrained_error"),
+            ("reserve", "reserve", "reserve_error"),
+        )
+    ]
+    dates = sorted(found["by_date"], key=lambda entry: -abs(entry["reserve"]))
+    shown = sorted((entry for entry in dates[:6] if entry["reserve"]), key=lambda entry: entry["t"])
+    rest = f", {sum(entry['reserve'] for entry in dates[6:]):.3g} at {len(dates) - 6} other dates" * (len(dates) > 6)
+    lines.append(("by date", ", ".join(f"{entry['reserve']:.3g} at t = {entry['t']:.3g}" for entry in shown) + rest))
+    if len(found["by_asset"]) > 1:
+        lines.append(("by asset", ", ".join(f"{part:.3g}" for part in found["by_asset"])))
+    lines += [
+        (f"shift of {s['level']}", f"{s['shift']:+.3g}, from {s['value']:.5g} to {s['shifted']:.5g}")
+        for s in found["shifts"]
+    ]
+    return lines + list(found["left_out"].items())
 
 
 def backtest_rows(summary: Mapping[str, Any]) -> list[dict[str, str]]:

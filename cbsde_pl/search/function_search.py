@@ -73,6 +73,7 @@ class FunctionSearch(Search):
         onward: list[Heuristic] = []
         if self.dim > 1:
             anywhere.append(lambda m: heuristics.borrow_directions(m, self.known, zooms, stream))
+            anywhere.insert(0, lambda m: heuristics.towards_centre(m, self.ends, zooms + 6))
             onward += [lambda m: heuristics.slide(m, zooms)] * (not self.objective.constraint.iterative)
             onward.append(lambda m: heuristics.stretch(m, zooms))
             onward.append(lambda m: heuristics.along_creases(m, self.local, zooms))

@@ -65,6 +65,11 @@ def borrow_directions(moves: Moves, known: Tensor, zooms: int, stream: Stream) -
     moves.line(ray(direction * torch.where(own > 0, own / other, 1.0)), _STRETCHES, zooms, find_jumps=zooms > 4)
 
 
+def towards_centre(moves: Moves, ends: Tensor, zooms: int) -> None:
+    """Search the line to the middle of other moves' ``ends`` (m, d), which finds the near side of a small hill."""
+    moves.line(ray(ends.mean(0) - moves.x), torch.linspace(0, 1, 11, dtype=torch.float64), zooms, find_jumps=True)
+
+
 def stretch(moves: Moves, zooms: int) -> None:
     """Scale the move, then shift its components together: all that are not 0, and the ones that set its cost."""
     moves.line(ray(moves.v.clone()), _STRETCHES, zooms)

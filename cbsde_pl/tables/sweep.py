@@ -1,13 +1,11 @@
 """The table of a sweep."""
 
-import csv
-import io
 import statistics
 from pathlib import Path
 from typing import Any
 
-from cbsde_pl.formulas.csv_table import as_text
-from cbsde_pl.storage.files import write_bytes, write_json
+from cbsde_pl.storage.files import write_json
+from cbsde_pl.tables.book import save_rows
 
 
 def table_row(values: dict[str, Any], known: dict[str, float], results: list[dict[str, Any]]) -> dict[str, Any]:
@@ -26,9 +24,5 @@ def table_row(values: dict[str, Any], known: dict[str, float], results: list[dic
 
 
 def save_table(rows: list[dict[str, Any]], folder: Path) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(as_text, rows[0]))
-    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
-    write_bytes(folder / "table.csv", text.getvalue().encode())
+    save_rows([list(rows[0]), *(list(row.values()) for row in rows)], folder / "table.csv")
     write_json(folder / "table.json", rows)

@@ -1,0 +1,126 @@
+"""The shift of a level at which the claim with a free hedge costs as much as the claim under the limit."""
+
+import copy
+import dataclasses
+import functools
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from scipy.optimize import brentq
+
+from cbsde_pl.analysis.importance import bridge_step
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.errors import InputError, nearest
+from cbsde_pl.formulas.values import numbers
+from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.transitions import advance
+
+#: Numbers in all the simulated paths together.
+_NUMBERS = 2**23
+#: The shifts that are tried, in standard deviations of the price at T, until one brackets the reserve.
+_TRIALS = (0.02, 0.06, 0.15, 0.4, 1.0, 2.5)
+_OPERAND = r"(?<![\w.\[])(?:[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*)(?![\w.(\[%])"
+_COMPARED = re.compile(rf"(?<=[<>])=?\s*({_OPERAND})|({_OPERAND})(?=\s*[<>])")
+_FORMULAS = ("amount", "pays", "when", "update")
+
+
+def _levels_in(problem: Problem) -> list[str | float]:
+    """The parameters and the numbers that the payoff or an event compares something with."""
+    texts = [problem.payoff, *(getattr(event, key, None) for event in problem.events for key in _FORMULAS)]
+    found = [match[1] or match[2] for text in texts if isinstance(text, str) for match in _COMPARED.finditer(text)]
+    levels = [float(word) if word[0].isdigit() else word for word in found]
+    return [level for level in dict.fromkeys(levels) if _size(problem, level)]
+
+
+def _size(problem: Problem, level: str | float) -> float:
+    value = problem.parameters.get(level, 0) if isinstance(level, str) else level
+    return float(numbers(value, str(level), infinite=True).mean().nan_to_num(posinf=0.0, neginf=0.0))
+
+
+def _shifted(problem: Problem, level: str | float, factor: float) -> Problem:
+    """A parameter moves wherever it is used, and a number wherever something is compared with it."""
+    if isinstance(level, str):
+        moved = numbers(problem.parameters[level], level) * factor
+        return dataclasses.replace(problem, parameters={**problem.parameters, level: moved.tolist()})
+
+    def swap(match: re.Match[str]) -> str:
+        word = match[1] or match[2]
+        return match[0].replace(word, repr(level * factor)) if word[0].isdigit() and float(word) == level else match[0]
+
+    events = list(map(copy.copy, problem.events))
+    for event, key in itertools.product(events, _FORMULAS):
+        if isinstance(text := getattr(event, key, None), str):
+            setattr(event, key, _COMPARED.sub(swap, text))
+    payoff = _COMPARED.sub(swap, problem.payoff) if isinstance(problem.payoff, str) else problem.payoff
+    return dataclasses.replace(problem, payoff=payoff, events=events)
+
+
+def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
+    """Prices claims like the run's on one set of paths. The holder exercises by the run's rule."""
+    base, surface, stream, grid = free.model, free.surface, Stream(seed, "shift"), free.surface.grid
+    indices = list(grid.listed) if base.driver.has_running_part else sorted({0, *grid.events, grid.last})
+    times, dim = [grid.times[index] for index in indices], base.noises
+    count = min(2**17, 2 ** int(math.log2(max(4096, _NUMBERS // (len(times) * dim)))))
+    end, paths = torch.special.ndtri(stream.sobol(count, dim)), [base.x0.repeat(count, 1)]
+    w = 0 * end
+    for t, later in itertools.pairwise(times):
+        w, last = bridge_step(w, end, t / base.maturity, later / base.maturity, stream), w
+        pieces = math.ceil(2 * grid.pieces * grid.last * (later - t) / base.maturity)
+        paths.append(advance(base, t, paths[-1], later - t, (w - last) * math.sqrt(base.maturity), stream, pieces))
+
+    def price(problem: Problem) -> float:
+        model, memory = model_of(problem).watched(free.dates), paths[0][:, dim:]
+        total, alive = end.new_zeros(count), end.new_ones(count)
+        for index, (t, later), x, following in zip(indices, itertools.pairwise(times), paths, paths[1:], strict=False):
+            x = torch.cat([x[:, :dim], memory], dim=1)
+            cash, ended, x = through_events(
+                model.events_at(t) if index in grid.events else [], t, x, surface.before[index].value
+            )
+            total, alive, memory = total + alive * cash, alive * ~ended, x[:, dim:]
+            discount = math.exp(-model.driver.rates(t, later - t)[0] * (later - t))  # type: ignore[attr-defined]
+            ends = ((t, x, 1.0), (later, torch.cat([following[:, :dim], memory], dim=1), discount))
+            total += (
+                alive * (later - t) / 2 * sum(d * model.driver.running_part(s, u, total, 0 * u) for s, u, d in ends)
+            )
+            alive = alive * discount
+        return float((total + alive * model.payoff(torch.cat([paths[-1][:, :dim], memory], dim=1))).mean())
+
+    return price
+
+
+def level_shifts(
+    free: Run, reserve: float, levels: Sequence[str | float], seed: int
+) -> tuple[list[dict[str, Any]], dict[str, str]]:
+    """For each level, with the others held: its value, and the shift that adds ``reserve`` to the price of ``free``."""
+    problem, known = free.stated, _levels_in(free.stated)
+    levels = [float(level) if not isinstance(level, str) or level[:1].isdigit() else level for level in levels]
+    for level in (
+        level for level in levels if level not in known and not (isinstance(level, str) and _size(problem, level))
+    ):
+        raise InputError(f"The claim has no level {level}. {nearest(level, map(str, [*problem.parameters, *known]))}")
+    if not isinstance(free.model.driver, DifferentialRates) or not (levels or known):
+        reason = "needs the rates of DifferentialRates" if levels or known else "needs a level in a formula"
+        return [], {"shifts": f"A barrier shift {reason}."}
+    price, shifts, left_out = _plain_simulation(free, seed), [], {}
+    frame = free.surface.after[free.surface.grid.last].coordinates
+    deviation, start = min(0.35, float((frame.unit / frame.origin.abs())[: free.dim].min())), price(problem)
+    for level in levels or known:
+        missing = functools.cache(
+            lambda share, level=level: price(_shifted(problem, level, 1 + share)) - start - reserve
+        )
+        trials = (sign * deviation * trial for trial in _TRIALS for sign in (1, -1))
+        far = next((share for share in trials if missing(share) >= 0), None) if reserve > 0 else 0.0
+        name, size = level if isinstance(level, str) else f"{level:g}", _size(problem, level)
+        if far is None:
+            left_out[f"shift of {name}"] = "No shift of this level alone costs as much as the limit does."
+        else:
+            share = brentq(missing, 0.0, far, xtol=1e-3 * abs(far)) if far else 0.0
+            shifts.append({"level": name, "value": size, "shifted": size * (1 + share), "shift": size * share})
+    return shifts, left_out

@@ -1,0 +1,68 @@
+"""What the limit costs: the price above that of the same claim with a free hedge, and where that arises."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.analysis.barrier_shift import level_shifts
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
+from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.sampling.random import Stream
+
+_PATHS = 8192
+
+
+class _Lifts(Walk):
+    """The reserve is the mean of the discounted lifts along paths that make no moves."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        #: By date: the mean lift, split among the coordinates (d,).
+        self.lifts: dict[int, Tensor] = {}
+
+    def date(self, paths: Paths, index: int, constraint: Constraint) -> None:
+        if index not in self.searched and index < self.grid.last:
+            return
+        moves = self.moves_at(index, constraint, paths.x)
+        lift = moves.value() - moves.objective.function(moves.x)
+        # Each asset's part is that of the move's cost if it moved alone.
+        axes = torch.eye(self.model.dim).to(lift)
+        up, down = (constraint.support(sign * axes).nan_to_num(posinf=1.0) for sign in (1, -1))
+        parts = moves.v.abs() * (torch.where(moves.v > 0, up, down) + 1e-12)
+        parts = torch.nn.functional.normalize(parts, p=1, dim=1, eps=1e-300)
+        self.lifts[index] = (paths.discount * paths.weight * lift) @ parts / len(paths.ends)
+
+    def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
+        if index + 1 == self.grid.last and self.model.constraint is not None:
+            self.date(later, index + 1, self.model.constraint)
+
+
+def reserve(run: Run, free: Run, levels: Sequence[str | float], seed: int) -> dict[str, Any]:
+    """``free`` is the run without the constraint."""
+    model, surface, amount = run.model, run.surface, run.result["price"] - free.result["price"]
+    searched = binding_dates(model, surface, run.config["facelift"]["inner"])
+    walk = _Lifts(model, surface, run.terminal(), 1, searched, Stream(seed, "reserve"))
+    walk.run(_PATHS)
+    lifts = torch.stack([0 * model.x0, *walk.lifts.values()])[1:, : run.dim]
+    # They sum to the reserve but for noise, and under two rates or early exercise only nearly.
+    lifts *= amount / float(lifts.sum()) if lifts.sum() > 0 else 0.0
+    errors = [result.get("error") for result in (run.result, free.result)]
+    shifts, left_out = level_shifts(free, amount, levels, seed)
+    return {
+        "price": run.result["price"],
+        "error": errors[0],
+        "unconstrained": free.result["price"],
+        "unconstrained_error": errors[1],
+        "reserve": amount,
+        "reserve_error": None if None in errors else math.hypot(*errors),  # type: ignore[arg-type]
+        "by_date": [
+            {"t": surface.grid.times[i], "reserve": float(row.sum())} for i, row in zip(walk.lifts, lifts, strict=True)
+        ],
+        "by_asset": lifts.sum(0).tolist(),
+        "shifts": shifts,
+        "left_out": left_out,
+    }

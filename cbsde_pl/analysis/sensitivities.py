@@ -1,0 +1,164 @@
+"""The Greeks at t = 0 and x0, with no new solve.
+
+By the envelope theorem the strategy may be held fixed. A parameter's derivative is then what it changes in the pricing
+equation, summed along the paths of the strategy's dual.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.analysis.greeks import from_the_equation, jacobian
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
+from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
+from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.transitions import advance
+
+_BLOCKS = 8
+#: Points for the derivatives at x0, and the share of T over which they are spread at most.
+_START_POINTS, _START_SPAN = 2**16, 0.3
+
+
+class _Exposures(Walk):
+    """Sums the cash in each asset, the value and the cash gammas over time."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.curved = _no_volatilities(self.model) is None
+        self.start: tuple[Tensor, Tensor] | None = None
+        self.totals: dict[str, Tensor] = {}
+
+    def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
+        model, (t, end), dim = self.model, self.grid.times[index : index + 2], self.model.noises
+        # Discounted, all three are martingales until something happens, and are least noisy at the start of that time.
+        if not _is_plain(model) or not index or index in self.searched or index in self.grid.events:
+            self._held = self._means(paths, index, self.start if not index else None)
+        value, cash, gammas = self._held
+        if not _is_plain(model) and not isinstance(self.surface.after[index + 1], Composite):
+            closing = self._means(later, index + 1, None, self.surface.after[index + 1])
+            value, cash, gammas = ((a + b) / 2 for a, b in zip(self._held, closing, strict=True))
+        rates = {"rho": cash.sum() - value, "dividend": -cash[model.dynamics.is_traded]}
+        if self.curved:
+            vol = model.dynamics.market.diffuse((t + end) / 2, torch.ones(dim, dim).to(cash), torch.eye(dim).to(cash))
+            covariance, gammas = vol.T @ vol, gammas[:dim, :dim]
+            sigma = covariance.diagonal().sqrt()
+            rates["vega"] = (covariance * gammas).sum(1) / sigma
+            rates["correlation"] = (sigma[:, None] * sigma * gammas).fill_diagonal_(0.0)
+        for name, rate in rates.items():
+            self.totals[name] = self.totals.get(name, 0.0) + rate * (end - t)
+        if index + 1 == self.grid.last and model.constraint is not None:
+            self.move(later, self.moves_at(index + 1, model.constraint, later.x))
+
+    def _means(
+        self, paths: Paths, index: int, known: tuple[Tensor, Tensor] | None, network: Network | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        network, x = network or self.surface.before[index], paths.x
+        value, delta = network.value_and_gradient(x)
+        gamma = x.new_zeros(len(x), 1, 1)
+        if known:
+            delta, gamma = known[0].expand_as(x), known[1].expand(len(x), -1, -1)
+        elif self.curved:
+            t = self.grid.times[min(index, self.grid.last - 1)]
+            gamma = jacobian(lambda u: network.value_and_gradient(u)[1], self.surface, t, x, self.model.noises)
+        weight = paths.discount * paths.weight / len(paths.ends)
+        market = x[:, : gamma.shape[1]]
+        cash_gamma = torch.einsum("n,ni,nj,nij->ij", weight, market, market, gamma)
+        return weight @ value, weight @ (x * delta) * self.model.dynamics.is_traded, cash_gamma
+
+
+def _is_plain(model: Model) -> bool:
+    return model.dynamics.exact and model.driver.affine and not model.driver.has_running_part
+
+
+def _no_volatilities(model: Model) -> str | None:
+    if not model.dynamics.exact:
+        return "Only BlackScholes has volatilities and correlations to move. A factor's sensitivity is in delta."
+    if any(event.always and not event.is_choice for event in model.events):
+        return "The shift that stands in for a barrier watched always moves with the volatility. Give it dates."
+    return None
+
+
+def _at_start(run: Run, stream: Stream) -> tuple[Tensor, Tensor] | None:
+    """Delta (d,) and gamma at x0 by the likelihood ratio, from a later network, whose errors that smooths away."""
+    model, surface, grid, dim = run.model, run.surface, run.surface.grid, run.model.noises
+    if not (_is_plain(model) and model.dynamics.invertible) or 0 in grid.events or surface.lifted(0):
+        return None
+    happening = [index for index in range(1, grid.last) if surface.lifted(index) or index in grid.events]
+    index = min([*happening, max(1, surface.index_at(_START_SPAN * model.maturity))])
+    t, x0, half = grid.times[index], model.x0[:dim], torch.special.ndtri(stream.sobol(_START_POINTS // 2, dim))
+    normal = torch.cat([0 * half[:1], torch.eye(dim).to(half), half, -half])
+    x = advance(model, 0.0, model.x0.repeat(len(normal), 1), t, normal * math.sqrt(t), stream, 1)
+    inverse = (x[1 : dim + 1, :dim] / x[0, :dim]).log().inverse()
+    value, normal = surface.after[index].value(x[dim + 1 :]), normal[dim + 1 :]
+    times = torch.linspace(0, t, 65).tolist()
+    rate = sum(float(model.driver.reduced(s + t / 128, x[:1], x.new_ones(1), 0 * x[:1])) for s in times[:-1]) / 64
+    value = (value - value.mean()) * math.exp(rate * t)
+    slope = inverse @ (value @ normal) / len(value)
+    curvature = inverse @ (normal.T * value) @ normal @ inverse.T / len(value)
+    return torch.cat([slope / x0, 0 * model.x0[dim:]]), (curvature - slope.diag()) / x0 / x0[:, None]
+
+
+def _local(run: Run, index: int) -> tuple[Tensor, Tensor]:
+    network, x0 = run.surface.before[index] if index else run.surface.after[0], run.model.x0[None]
+    slope = lambda u: network.value_and_gradient(u)[1]  # noqa: E731
+    return slope(x0)[0], jacobian(slope, run.surface, run.surface.grid.times[index], x0, run.dim)[0]
+
+
+def _with_theta(run: Run, delta: Tensor, gamma: Tensor) -> dict[str, Tensor]:
+    x0, value = run.model.x0[None], delta.new_tensor([run.result["price"]])
+    theta = from_the_equation(run.model, 0.0, x0, value, delta[None], gamma[None])[0]
+    if 0 in run.surface.grid.events or run.surface.lifted(0):  # where the claim is exercised or lifted it does not hold
+        later = run.surface.grid.dates[1]
+        stopped = float(value - run.surface.before[0].value(x0)) > 1e-3 * abs(float(value))
+        change = (run.surface.after[later].value(x0) - run.surface.after[0].value(x0))[0] / run.dates[1]
+        theta = change if stopped else theta
+    return {"delta": allowed(run.constraint, x0, value, delta[None])[0, : run.dim], "gamma": gamma, "theta": theta}
+
+
+def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
+    """Each Greek as a number or a list, with ``noise``, and under ``left_out`` those that the model has not."""
+    model, surface, stream = run.model, run.surface, Stream(seed, "greeks")
+    searched = binding_dates(model, surface, run.config["facelift"]["inner"])
+    walk = _Exposures(model, surface, run.terminal(), 1, searched, stream)
+    size, blocks = (
+        2 * max(8, (paths or (2**15 if run.dim == 1 else 2**14 if run.dim < 4 else 2**12)) // (2 * _BLOCKS)),
+        [],
+    )
+    local = _with_theta(run, *_local(run, 0))
+    for _ in range(_BLOCKS):
+        walk.start, walk.totals = _at_start(run, stream), {}
+        cost = walk.run(size).sums["cost"].mean()
+        zeros = {"rho": 0 * cost, "dividend": 0 * model.x0[model.dynamics.is_traded]}
+        zeros |= {"vega": 0 * local["delta"], "correlation": 0 * local["gamma"]}
+        blocks.append((_with_theta(run, *walk.start) if walk.start else local) | zeros | walk.totals | {"limit": -cost})
+    means = {name: torch.stack([block[name] for block in blocks]).mean(0) for name in blocks[0]}
+    noise = {name: torch.stack([block[name] for block in blocks]).std(0) / _BLOCKS**0.5 for name in means}
+    if walk.start is None and surface.grid.last > 2:
+        # The first network's own, against what the next two foretell.
+        (first, second), times = (_local(run, index) for index in (1, 2)), surface.grid.times
+        foretold = _with_theta(
+            run, *(torch.lerp(a, b, -times[1] / (times[2] - times[1])) for a, b in zip(first, second, strict=True))
+        )
+        noise |= {name: (local[name] - value).abs() for name, value in foretold.items()}
+    left_out = dict.fromkeys(("vega", "correlation"), reason) if (reason := _no_volatilities(model)) else {}
+    if run.dim == 1:
+        left_out["correlation"] = "There is one asset."
+    if not model.driver.schedules:
+        left_out |= dict.fromkeys(("rho", "dividend"), "The driver is the user's own, so it has no rates to move.")
+    if model.constraint is None:
+        left_out["limit"] = "There is no limit."
+    kept = [
+        name
+        for name in ("delta", "gamma", "theta", "vega", "rho", "dividend", "correlation", "limit")
+        if name not in left_out
+    ]
+    return {name: means[name].tolist() for name in kept} | {
+        "noise": {name: noise[name].tolist() for name in kept},
+        "left_out": left_out,
+    }
