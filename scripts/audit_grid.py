@@ -35,7 +35,9 @@ class Grid:
     def lifted(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
         w, (lower, upper) = x if self.unit == "shares" else np.log(x), self.limit
         if self.unit == "shares" and lower > -math.inf:  # a move may go all the way to 0, which is off the grid
-            value = np.maximum(value, value[0] - (value[_REFINEMENT] - value[0]) / (x[_REFINEMENT] - x[0]) * x[0] + lower * x)
+            value = np.maximum(
+                value, value[0] - (value[_REFINEMENT] - value[0]) / (x[_REFINEMENT] - x[0]) * x[0] + lower * x
+            )
         value = np.log(np.maximum(value, 1e-300)) if self.unit == "wealth" else value
         if upper < math.inf:
             value = np.maximum.accumulate((value - upper * w)[::-1])[::-1] + upper * w

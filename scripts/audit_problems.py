@@ -274,7 +274,7 @@ def several_assets(rng: Random) -> Drawn:
     net, gross = (
         single * round(rng.uniform(1.1, 2), 2) if cash and dim < 7 and rng.random() < p else INF for p in (0.6, 0.3)
     )
-    limits += [Net(-net, net)] * (net < INF) + [L1Ball(gross)] * (gross < INF)
+    limits += [Net(-net, net)] * (net < INF) + ([L1Ball(gross)] if gross < INF else [])
 
     def short(x: np.ndarray) -> np.ndarray:
         return _pos(chart(level) - chart(x))
@@ -312,6 +312,7 @@ def baskets(rng: Random) -> Drawn:
     dim, vol = int(rng.choice([2, 4, 8, 15, 20])), _between(rng, 0.1, 30)
     weights, strike = rng.uniform(-0.5, 1, dim).round(2), round(vol * rng.uniform(-0.5, 1), 3)
     length, radius = float(np.linalg.norm(weights)), _between(rng, 0.7, 2.5) / vol
+    limit: Ball | L1Ball
     if dim <= 4 and rng.random() < 0.5:
         edge = round(vol * dim**0.5 * rng.uniform(0.5, 1), 3)
         name, payoff, limit = "bump", f"norm(x) < {edge}", Ball(radius)

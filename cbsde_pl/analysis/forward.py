@@ -106,7 +106,8 @@ class ForwardSimulation(Walk):
             paths.add("search", moves.score - found)
             self._audit(paths, moves, generations=80, factor=1.0)
             lifted = self._valued(paths, moves)
-            self.final = self.final or min((payoff, network), key=lambda f: float((f(x) - lifted).square().mean()))
+            candidates: list[Value] = [payoff, network]
+            self.final = self.final or min(candidates, key=lambda f: float((f(x) - lifted).square().mean()))
             paths.add("residual", lifted - self.final(x))
         return payoff if self.final is payoff else None
 
@@ -129,7 +130,7 @@ class ForwardSimulation(Walk):
         if driver.has_running_part:
             rows = torch.arange(len(x), device=x.device).split(Branches.rows(x, self.branches))
             total = torch.cat(
-                [step.running(x[i], y[i], delta[i], self.branches, self.stream, rate[i], push[i]) for i in rows]
+                [step.running((x[i], y[i], delta[i], rate[i], push[i]), self.branches, self.stream) for i in rows]
             )
         if driver.affine and driver.steady:
             return total

@@ -46,5 +46,10 @@ def open_run(directory: str | os.PathLike[str], problem: Problem | None = None) 
     if problem is None and not needs_code(spec["constraint"]):
         constraint = build_constraint(spec)
     return Run(
-        Surface.from_record(record, problem and model_of(problem)), config, result, problem, constraint, run.path
+        Surface.from_record(record, model_of(problem) if problem else None),
+        config,
+        result,
+        problem,
+        constraint,
+        run.path,
     )

@@ -114,7 +114,14 @@ class Refinement:
         suffix = f"-{self.attempts}" * (self.attempts > 1)
         self.fitter.monitor.expect(count_stages(model, settings, found) + settings.check.enabled)
         context = TrainingContext(
-            settings, found.distribution, self.fitter, found.size, found.directions, suffix, len(found.grid.events)
+            settings,
+            found.distribution,
+            self.fitter,
+            found.size,
+            found.directions,
+            suffix,
+            len(found.grid.events),
+            flat_share=0.3 if model.driver.has_running_part else 0.01,
         )
         induction = Induction(model, found, context)
         surface = induction.run()

@@ -80,7 +80,7 @@ class Surface:
         if index not in self.grid.events:
             return self.before[index]
         t = self.grid.times[index]
-        return Composite(self.before[index], model and model.events_at(t), t)
+        return Composite(self.before[index], model.events_at(t) if model else None, t)
 
     def shift_start(self, amount: float) -> None:
         """Add to the value at t = 0."""

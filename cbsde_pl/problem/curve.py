@@ -77,6 +77,9 @@ def shown(value: Any) -> Any:
 class Schedule:
     """Any term structure in one form: ``values`` (k, width), of which row i holds up to ``ends[i]``."""
 
+    ends: np.ndarray
+    values: Tensor
+
     def __init__(self, source: Any, name: str, width: int | None = None) -> None:
         self.name = name
         if isinstance(source, list):

@@ -10,11 +10,14 @@ from matplotlib.figure import Figure
 
 from cbsde_pl.analysis.backtest import backtest, simulate
 from cbsde_pl.analysis.finite_differences import GridSolution, finite_differences
+from cbsde_pl.analysis.reserve import reserve
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.analysis.sensitivities import sensitivities
 from cbsde_pl.errors import InputError
 from cbsde_pl.report import figures
+from cbsde_pl.report.event_figures import events, reserve_by_date
 from cbsde_pl.report.style import png
-from cbsde_pl.report.summary import backtest_rows, html_table, result_lines
+from cbsde_pl.report.summary import backtest_rows, greek_lines, html_table, reserve_lines, result_lines
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 70rem; margin: 2rem auto;
@@ -27,7 +30,7 @@ th { font-weight: 600 }
 pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; max-height: 26rem; overflow: auto }
 .warning { background: #fdecea; border-left: 4px solid #b3261e; padding: .6rem .8rem }
 """
-_PATHS, _STEPS = 2000, 200
+_PATHS, _STEPS, _FEW_ASSETS = 2000, 200, 5
 
 
 def report(run: Run, unconstrained: Callable[[], Run]) -> str:
@@ -44,6 +47,11 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
     body = [
         f"<h1>{escape(title)}</h1>",
         *_price(run, reference),
+        *_reserve(run, unconstrained),
+        "<h2>Greeks</h2>",
+        html_table(greek_lines(sensitivities(run, _PATHS * 2, seed=0)))
+        if run.dim <= _FEW_ASSETS
+        else _text("`cbsde greeks` gives them."),
         "<h2>Problem</h2>",
         _yaml(config["problem"]),
         _text(
@@ -52,6 +60,8 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
         "<h2>Facelift, value and delta</h2>",
         _text("The facelift is the cheapest claim above the payoff whose hedge respects the constraint."),
         *(_image(figures.overview(line, reference), "Payoff, facelift, value and delta") for line in slices),
+        *["<h2>Events</h2>"] * bool(run.surface.grid.events),
+        *(_image(events(line), "The events, and the facelift at one") for line in slices if run.surface.grid.events),
         "<h2>Where the constraint binds</h2>",
         *(_image(figures.binding(line), "Delta over time and state") for line in slices),
         "<h2>Backtest</h2>",
@@ -90,6 +100,19 @@ def _price(run: Run, reference: GridSolution | None) -> list[str]:
         *notes,
         html_table(lines),
         _text(caveat if checked else "This run has no error bar: `cbsde check` estimates one."),
+    ]
+
+
+def _reserve(run: Run, unconstrained: Callable[[], Run]) -> list[str]:
+    if run.model.constraint is None:
+        return []
+    found = reserve(run, unconstrained(), (), seed=0)
+    figure = _image(reserve_by_date(found, run.model.maturity), "The reserve by date")
+    return [
+        "<h2>The cost of the limit</h2>",
+        _text("A shift is how far that level alone must move for the claim with a free hedge to cost as much."),
+        html_table(reserve_lines(found)[1:]),
+        *[figure] * (len(found["by_date"]) > 1),
     ]
 
 

@@ -60,6 +60,8 @@ class TrainingDistribution:
             )
         #: Moves (start, end), each (m, d), that lead out of the distribution and along which it is extended.
         self.far_moves: tuple[Tensor, Tensor] | None = None
+        #: Whether such moves are made before T, so that the paths that make the price lie along them.
+        self.moves_early = False
         #: The memory's law, and the coordinates that are discrete memory. All else here concerns the market alone.
         self.memory: MemoryLaw | None = None
         self.gates: tuple[int, ...] = ()
@@ -136,6 +138,11 @@ class TrainingDistribution:
             ]
         kinds = [self._whole(t, x, width, stream) for x, (_, width, _) in zip(kinds, _MIXTURE, strict=True)]
         return torch.stack(kinds, dim=1).flatten(0, 1)[:count]
+
+    def near_paths(self, count: int, device: torch.device) -> Tensor:
+        """Which of a sample's points lie on or near the paths that make the price: half of them, (count,) bool."""
+        place = torch.arange(count, device=device) % (2 * KINDS)
+        return (place % KINDS == 0) | (place == 1) | (place == (KINDS + 2 if self.moves_early else KINDS + 1))
 
     def core(self, t: float, count: int, stream: Stream) -> Tensor:
         """Points of the core alone: (count, d)."""
@@ -238,6 +245,7 @@ class UniformDistribution:
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = self.bounds = lower, upper
         self.gates: tuple[int, ...] = ()
+        self.moves_early = False
 
     def coordinates(self, t: float) -> Coordinates:
         logged, shift = torch.zeros_like(self.lower, dtype=torch.bool), torch.zeros_like(self.lower)
@@ -249,6 +257,9 @@ class UniformDistribution:
 
     def core(self, t: float, count: int, stream: Stream) -> Tensor:
         return self.sample(t, count, stream)
+
+    def near_paths(self, count: int, device: torch.device) -> Tensor:
+        return torch.arange(count, device=device) % KINDS < 2
 
     def buffered(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         return x

@@ -76,6 +76,7 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
         starts, ends, sizes = zip(*(search.find_far_moves(frames, stream) for search, frames in searches), strict=True)
         if sum(map(len, starts)) >= 4:
             distribution.far_moves = (torch.cat(starts), torch.cat(ends))
+            distribution.moves_early = model.driver.has_running_part and len(starts[-1]) > 4 * len(starts[0])
         size = max(size, *sizes)
     grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
     return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal, model)

@@ -43,15 +43,15 @@ class Hyperparameters:
     peak_rate: float
 
 
-def choose_hyperparameters(settings: Settings, dim: int, events: int = 0) -> Hyperparameters:
-    """For ``dim`` continuous coordinates. Many dates with ``events`` leave fine detail, which needs more ramps."""
+def choose_hyperparameters(settings: Settings, dim: int, detailed: bool = False) -> Hyperparameters:
+    """For ``dim`` continuous coordinates. A ``detailed`` value gets more ramps where they are cheap."""
     s, sizes = settings, next(sizes for most, sizes in _SIZES.items() if dim <= most)
     guided = s.facelift.method == "guided"
     return Hyperparameters(
         points=s.sampling.points or sizes.points,
         branches=s.sampling.branches or (dim if 6 <= dim <= 12 else sizes.branches),
         width=s.network.width or (sizes.width if s.network.kind == "ramps" else 64),
-        ramps=s.network.ramps or sizes.ramps * (2 if dim == 1 and events > 60 else 1),
+        ramps=s.network.ramps or sizes.ramps * ({1: 2, 2: 3}.get(dim, 1) if detailed else 1),
         dbdp_iterations=s.dbdp.iterations or (sizes.iterations if s.dbdp.scheme == "trapezoid" else 1000),
         facelift_iterations=s.facelift.iterations or (sizes.iterations if guided else 1000),
         epsilon=s.facelift.epsilon or (math.inf if guided else 1 / 50),

@@ -1,26 +1,22 @@
 """Regression targets of a second-order DBDP step."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from scipy.special import roots_sh_jacobi
 from torch import Tensor
 
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance
+from cbsde_pl.scheme.running import RunningIntegral
 
 #: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
 EXACT_BRANCHES = 4
 #: The share of a step by which its ends are avoided.
 INSIDE = 1e-6
-#: Gauss's rule on [0, 1] in the root of time, which is how a kink or a jump spreads.
-_ROOTS, _WEIGHTS = roots_sh_jacobi(3, 2, 2)
-_ROOT_RULE = [(float(root**2), float(2 * weight)) for root, weight in zip(_ROOTS, _WEIGHTS, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -55,27 +51,12 @@ class Step:
         # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
         return Branches(self.model, x, pairs, stream, centred=self.exact is None or dim > 3)
 
-    def running(
-        self,
-        x: Tensor,
-        y: Tensor,
-        delta: Tensor,
-        pairs: int,
-        stream: Stream,
-        rate: Tensor | float = 0.0,
-        push: Tensor | None = None,
-    ) -> Tensor:
-        """The mean of the running part's integral over the step (n,), with y and delta held, compounded at ``rate``."""
-        driver, branches = self.model.driver, Branches(self.model, x, pairs, stream, centred=False)
-        y, delta, total = y.repeat(len(branches)), delta.repeat(len(branches), 1), x.new_zeros(len(x))
-        for node, weight in _ROOT_RULE:
-            part = functools.partial(driver.running_part, self.t + node * self.h, y=y, delta=delta)
-            mean = branches.means(part, self.t, node * self.h, (min(self.pieces, 2),), push)[0]
-            total += weight * self.h * mean * (rate * node * self.h + 0 * mean).exp()
-        return total
-
     def value(self, x: Tensor) -> Tensor:
         return (self.exact or self.following.value)(x)
+
+    def running(self, state: tuple[Tensor, ...], pairs: int, stream: Stream) -> Tensor:
+        integral = RunningIntegral(self.model, self.t, self.h, self.pieces, stream)
+        return integral(state, pairs, float(self.following.size))
 
     def known_part(self, x: Tensor, pairs: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """``known`` and a first guess of y, each (n,), where y = known + h/2·f(t, x, y, z).
@@ -96,7 +77,7 @@ class Step:
         opening = paid = torch.zeros_like(known)
         if driver.has_running_part:
             y, delta = self._state(self.following, x)
-            paid = self.running(x, y, delta, pairs, stream)
+            paid = self.running((x, y, delta, 0 * y, 0 * x), pairs, stream)
             opening = driver.running_part(start, x, y, delta)
             closing = closing - driver.running_part(end, moved, y.repeat(copies), delta.repeat(copies, 1))
         closing = closing.view(copies, n).mean(0)

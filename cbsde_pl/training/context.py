@@ -33,6 +33,8 @@ class TrainingContext:
     suffix: str = ""
     #: The count of the dates that have events.
     events: int = 0
+    #: A flat value's error is measured against this share of the scale. It is more if the value has yet to accrue.
+    flat_share: float = 0.01
     #: Seconds that the stages found in the directory took when they were trained.
     stored_seconds: float = 0.0
     _latest: list[Network] = field(default_factory=list)
@@ -42,7 +44,9 @@ class TrainingContext:
     def __post_init__(self) -> None:
         self.ranks, self.monitor = self.fitter.ranks, self.fitter.monitor
         span = self.directions.shape[1] - len(self.distribution.gates)
-        self.hyperparameters = choose_hyperparameters(self.settings, span, self.events)
+        self.hyperparameters = choose_hyperparameters(
+            self.settings, span, self.events > 60 or self.distribution.moves_early
+        )
 
     def stream(self, *key: object, own: bool = False) -> Stream:
         """Random numbers for ``key``: the same on every rank, unless they are the rank's ``own``."""
@@ -173,7 +177,7 @@ class TrainingContext:
     def fresh_points(self, name: str, t: float) -> Tensor:
         """This rank's share of points on and near the paths of X, on which a fit is judged."""
         x = self.distribution.sample(t, max(64, self.hyperparameters.points // 4), self.stream(name, "validation"))
-        return self.ranks.shard(x[torch.arange(len(x), device=x.device) % KINDS < 2], 2)
+        return self.ranks.shard(x[self.distribution.near_paths(len(x), x.device)], 2)
 
 
 def _kind(name: str) -> str:

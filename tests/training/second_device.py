@@ -163,6 +163,7 @@ CASES = {
     "curves and a short fee": lambda: price("earnings", "problem.driver.short_fee=0.05"),
     "leverage": lambda: price("leveraged_call", "problem.driver.running=pos(x - 100)"),
     "a net limit in cash": lambda: price("net_worst_of", "problem.dim=2"),
+    "events and memory": lambda: price("reverse_convertible", "problem.parameters.dates=2", "problem.maturity=0.1"),
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }

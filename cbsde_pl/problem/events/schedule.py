@@ -103,7 +103,8 @@ class Calendar:
     """Turns a config's dates into years since ``valuation_date``. Weekends are known, and holidays are not."""
 
     def __init__(self, valuation_date: Any, day_count: Any) -> None:
-        self.start, self.end = as_date(valuation_date, "problem.valuation_date"), None
+        self.start = as_date(valuation_date, "problem.valuation_date")
+        self.end: datetime.date | None = None
         if valuation_date is not None and self.start is None:
             raise InputError(f"problem.valuation_date is {valuation_date!r:.40}. Write a date as YYYY-MM-DD.")
         word = squash(day_count).replace("actual", "act").removesuffix("fixed").removesuffix("f")

@@ -74,6 +74,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
         iterations=context.hyperparameters.dbdp_iterations * growth_towards_maturity(left),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
+        smoother=not step.model.driver.has_running_part,
     ).start(guess)
 
 

@@ -68,6 +68,8 @@ class Regression:
     iterations: float
     module: Callable[[FitPlan], StageModule]
     conclude: Callable[[Tensor, Tensor, dict[str, float]], StageResult]
+    #: Whether the targets are smoother than the last stage's. If splines fail then, it is not for lack of knots.
+    smoother: bool = False
 
     def start(self, guess: Tensor) -> StageModule:
         """The first round's module. Its ``finish`` gives the next round's, or the result."""
@@ -80,13 +82,12 @@ class Regression:
         else:
             blank = copy.deepcopy(network.state_dict())
             fit = self._solve(x, guess, hidden=False, splines=True, turns=3 if self.new else 1)
-            outgrown = not self.new and network.has_splines and 1 < network.span <= _FEW and fit.excess > 1
+            outgrown = (
+                self.smoother and not self.new and network.has_splines and 1 < network.span <= _FEW and fit.excess > 1
+            )
             if outgrown:
                 # Beside hidden layers the splines would keep their kinks long after the value has lost them.
-                blank |= {
-                    "linear": 0 * blank["linear"],
-                    "tilt": 0 * blank["tilt"],
-                }
+                blank |= {key: 0 * blank[key] for key in ("linear", "tilt")}
                 blank["offset"].fill_(context.ranks.mean(guess[::KINDS]))
                 self.new, fit = True, dataclasses.replace(fit, error=float(network.size))
             if self.new and fit.excess > _NEW_SLACK:  # the hidden layers start alone
@@ -171,7 +172,7 @@ class Regression:
         return fit
 
     def _overfits(self, x: Tensor, target: Tensor, error: float) -> bool:
-        near = torch.arange(len(x), device=x.device) % KINDS < 2
+        near = self.context.distribution.near_paths(len(x), x.device)
         squares = self.network.coordinates.weights(x) * (self.network.value(x) - target).square()
         return self.context.ranks.mean(squares[near]) < 0.6 * error**2
 
@@ -187,6 +188,6 @@ class Regression:
         uncertainty = math.sqrt(mean((first - second).pow(4)) / 8 / (len(x) * self.context.ranks.size))
         slope = math.sqrt(mean(weight * (gradient * network.coordinates.stretch(x)).square().sum(1)))
         # A claim that is flat here has only its scale to be measured by.
-        allowed = self.tolerance * max(slope, 0.01 * float(network.size))
+        allowed = self.tolerance * max(slope, self.context.flat_share * float(network.size))
         noise = math.sqrt(mean((first - second).square()) / 2)
         return math.sqrt(max(mean(first * second) - uncertainty, 0.0)), max(allowed, noise_share(network.span) * noise)

@@ -1,0 +1,65 @@
+"""The report's figures of a claim's events and of the reserve."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from cbsde_pl.problem.events.base import before_events
+from cbsde_pl.problem.events.exercise import Exercise
+from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.events.knock_out import KnockOut
+from cbsde_pl.problem.events.pay import Pay
+from cbsde_pl.report.figures import Slice
+from cbsde_pl.report.style import BLUE, GREY, ORANGE, RED, panels
+
+_GREEN = "#2e8b57"
+
+
+def events(line: Slice) -> Figure:
+    """Where each event acts along the slice, and the facelift at the date where it adds most."""
+    run, model, grid = line.run, line.model, line.run.surface.grid
+    figure, (regions, values) = panels(2, width=5.8)
+    kinds = {
+        Pay: ("pays", _GREEN),
+        Fix: ("changes the memory", GREY),
+        KnockOut: ("knocked out", RED),
+        Exercise: ("exercised", ORANGE),
+    }
+    indices, drawn = [*grid.events, grid.last], dict[str, Patch]()
+    width = min(0.012 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).min())
+    for index in indices:
+        t, x, happening = grid.times[index], line.x, model.events_at(grid.times[index])
+        later = run.surface.before[index].value if index < grid.last else model.bare_payoff
+        for place, event in enumerate(happening):
+            cash, ends, after = event.happen(t, x, before_events(happening[place + 1 :], t, later))
+            acts, (label, colour), x = ends | (cash != 0) | (after != x).any(1), kinds[type(event)], after
+            regions.fill_betweenx(line.along, t - width, t + width, where=acts.numpy(), color=colour, linewidth=0)
+            drawn |= {label: Patch(color=colour, label=label)} if acts.any() else {}
+    regions.set(title="Events", xlabel="t", ylabel=line.label, ylim=line.along[[0, -1]])
+    regions.legend(handles=drawn.values(), fontsize="small", loc="lower left", framealpha=0.95)
+
+    index = max(
+        grid.events[::-1], key=lambda i: float((run.lift(i, line.x) * run.inside(grid.times[i], line.x)).mean())
+    )
+    before = run.surface.unlifted(index, model).value(line.x)
+    before = before.masked_fill(~run.inside(grid.times[index], line.x), torch.nan)
+    values.plot(line.along, before, color=GREY, label="before the facelift")
+    if run.surface.lifted(index):
+        after = before + run.lift(index, line.x)
+        values.plot(line.along, after, color=BLUE, label="after it")
+        values.fill_between(line.along, before, after, color=BLUE, alpha=0.12, linewidth=0)
+    values.set(title=f"Value at the events of t = {grid.times[index]:.3g}", xlabel=line.label)
+    values.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def reserve_by_date(found: Mapping[str, Any], maturity: float) -> Figure:
+    figure, (axis,) = panels(1, width=6.5)
+    times, parts = ([entry[key] for entry in found["by_date"]] for key in ("t", "reserve"))
+    axis.bar(times, parts, width=min([0.03 * maturity, *(0.7 * np.diff(times))]), color=BLUE)
+    axis.set(title="The reserve, by the date of the facelift", xlabel="t", xlim=(-0.03 * maturity, 1.03 * maturity))
+    return figure

@@ -1,0 +1,125 @@
+"""Term sheets as they are written, and their prices on a grid."""
+
+import pytest
+import torch
+from support import claim, shipped
+
+from cbsde_pl import (
+    AccuracyWarning,
+    Box,
+    Exercise,
+    Fix,
+    InputError,
+    KnockOut,
+    NoFinitePriceError,
+    Pay,
+    reference,
+    solve,
+)
+from cbsde_pl.problem.events.base import before_events, through_events
+from cbsde_pl.problem.spec import build_problem, describe
+
+DATED = ("problem.valuation_date=2026-12-18", "problem.day_count=act/365", "problem.maturity=2027-08-31")
+
+
+def times(at, *overrides):
+    return shipped("digital", *overrides, f"problem.events=[{{type: pay, amount: 1, at: {at}}}]")._model.event_times
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "price"),
+    [
+        ("capped_put", (), 2.55945),
+        ("up_and_out", (), 3.13160),
+        ("up_and_out", ("problem.constraint=none",), 2.56046),
+        ("phoenix_1d", (), 96.448),
+        pytest.param("reverse_convertible", (), 90.979, marks=pytest.mark.slow),
+        pytest.param("american_put", (), 4.4867, marks=pytest.mark.slow),
+        pytest.param(
+            "up_and_out",
+            ("problem.events=[{type: knock_out, when: x > 120, at: always}]",),
+            2.53647,
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_finite_differences_follow_the_events(name, overrides, price):
+    assert reference(shipped(name, *overrides)).price == pytest.approx(price, rel=3e-4)
+
+
+def test_events_at_one_time_happen_in_their_order():
+    events = [
+        Pay("1 + count", [0.5]),
+        Fix("count", 0, lambda x, count: count + 1, [0.5]),
+        KnockOut("x > 2", [0.5], "10 * count"),
+        Exercise("3 - x", [0.5]),
+        Pay(0.25, [0.5]),
+    ]
+    model, x = claim(events=events)._model, torch.tensor([[0.5, 1], [1.9, 1], [3, 1]], dtype=torch.float64)
+    later = lambda u: u[:, 1] / 2  # noqa: E731
+    assert before_events(model.events, 0.5, later)(x).tolist() == [4.5, 3.25, 22]
+    cash, ended, after = through_events(model.events, 0.5, x, later)
+    assert (cash.tolist(), ended.tolist(), after[:, 1].tolist()) == ([4.5, 2.25, 22], [True, False, True], [2, 2, 2])
+
+
+def test_counts_frequencies_and_dates():
+    assert times(2) == [0.25, 0.5]
+    assert times("quarterly", "problem.maturity=0.6") == pytest.approx([0.1, 0.35, 0.6])
+    assert [round(365 * t) for t in times("Quarterly", *DATED)] == [
+        72,
+        164,
+        256,
+    ]  # the ends of February, May and August
+    assert len(times("daily", *DATED)) == 182
+    assert times("[2026-06-01, 2026-12-18, 18 Jan 2027]", *DATED) == [31 / 365]
+    assert times("2027-02-18", *DATED, "problem.day_count=30/360") == pytest.approx([1 / 6])
+
+
+def test_a_description_rebuilds_the_term_sheet():
+    for problem in (
+        shipped("reverse_convertible"),
+        shipped("phoenix_2d", *DATED),
+        claim(events=[Pay(1, torch.tensor([0.5]))]),
+    ):
+        again = build_problem(describe(problem))
+        assert describe(again) == describe(problem)
+        assert again._model.event_times == problem._model.event_times
+
+
+def test_a_claim_that_is_already_knocked_out_says_so():
+    with pytest.warns(AccuracyWarning, match="already knocked out"):
+        solution = solve(claim(events=[KnockOut("x > 0.9", [0, 0.5], pays=0.07)], constraint=None), 1, 1)
+    assert (solution.price, solution.result["delta"]) == (pytest.approx(0.07), [0])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: claim(events=[Pay(1, [0.5, 1.5])]), r"events\[0\].at has the time 1.5"),
+        (lambda: claim(events=[Pay(1, 0.5)]), r"write \[0.5\]"),
+        (lambda: claim(events=[Pay(1, "always")]), "cannot happen always"),
+        (lambda: claim(events=[Pay(1, "quaterly")]), "Did you mean quarterly"),
+        (lambda: claim(events=[Pay(1, 20_000)]), "limit of 10,000"),
+        (lambda: claim("hitt", events=[Fix("hit", 0, 1, 2)]), "Did you mean hit"),
+        (lambda: claim(events=[Fix("max", 0, 1, 2)]), "clashes"),
+        (lambda: claim(events=[Fix("a", 0, 1, 2)] * 2), "clashes"),
+        (lambda: claim(events=[Fix(f"m{i}", 0, 1, 2) for i in range(9)]), "limit is 8"),
+        (lambda: claim(events=[Pay(1, 2)] * 65), "limit is 64"),
+        (lambda: claim(events=Pay(1, 2)), "must be a list"),
+        (lambda: claim("x[0]", x0=[1, 1], events=[KnockOut("x > 1", 2)]), "one value per asset"),
+        (lambda: times("[01/02/2027]", *DATED), "ambiguous.*YYYY-MM-DD"),
+        (lambda: times("[2027-02-30]", *DATED), "not a day"),
+        (lambda: times("[2027-02-03]"), "needs problem.valuation_date"),
+        (lambda: times(2, DATED[0]), "day_count must be one of"),
+        (lambda: reference(shipped("asian_call")), "flags and counts"),
+    ],
+)
+def test_bad_term_sheets_are_named(make, message):
+    with pytest.raises(InputError, match=message):
+        make()
+
+
+@pytest.mark.parametrize("event", [Pay("pos(x - 1)", [0.5]), Exercise("x", 4), KnockOut("x > 2", [0.5], "x")], ids=repr)
+def test_an_amount_that_no_capital_covers_is_refused(event):
+    with pytest.raises(NoFinitePriceError):
+        solve(claim(constraint=Box(-0.5, 0.5), events=[event]))
