@@ -26,6 +26,8 @@ class Grid:
     dividend: float = 0.0
     fee: float = 0.0
     dates: int = 20
+    #: Turns the value just after each date but 0, at the states x, into the value just before: (x, value) -> value.
+    event: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def price(self) -> float:
         if not (self.spread or self.fee):
@@ -52,7 +54,8 @@ class Grid:
             (np.arange(_NODES * _REFINEMENT) - _NODES // 2 * _REFINEMENT - _REFINEMENT // 2) * spacing / _REFINEMENT
         )
         x, h = cells[_REFINEMENT // 2 :: _REFINEMENT], self.maturity / self.dates / substeps
-        value = self.lifted(cells, self.payoff(cells)).reshape(_NODES, -1).mean(1)
+        event = self.event or (lambda x, value: value)
+        value = self.lifted(cells, event(cells, self.payoff(cells))).reshape(_NODES, -1).mean(1)
         # Padded with its linear continuation, so that the transform does not wrap one end onto the other.
         pad = _NODES // 4
         k = 2 * np.pi * rfftfreq(_NODES + 2 * pad, spacing)
@@ -67,10 +70,13 @@ class Grid:
         coupon = 0.0
         if self.running:
             coupon = transformed(self.running(cells).reshape(_NODES, -1).mean(1)) * -np.expm1(-decay * h) / decay
-        for _ in range(self.dates):
+        for date in reversed(range(self.dates)):
             for _ in range(substeps):
                 value = irfft(transformed(value) * np.exp(-decay * h) + coupon)[pad:-pad]
                 stock = np.gradient(value, spacing)
                 value += h * (self.spread * np.maximum(stock - value, 0) + self.fee * np.maximum(-stock, 0))
-            value = self.lifted(x, value)
+            if self.event and date:
+                value = self.lifted(cells, event(cells, np.interp(cells, x, value))).reshape(_NODES, -1).mean(1)
+            else:
+                value = self.lifted(x, value)
         return float(value[_NODES // 2])

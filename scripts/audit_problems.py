@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from audit_grid import Grid
+from audit_grid import Function, Grid
 from scipy import integrate, special, stats
 
 from cbsde_pl import (
@@ -17,10 +17,13 @@ from cbsde_pl import (
     Curve,
     DifferentialRates,
     Diffusion,
+    Exercise,
     Heston,
+    KnockOut,
     L1Ball,
     Leverage,
     Net,
+    Pay,
     Problem,
 )
 
@@ -106,6 +109,54 @@ def one_asset(rng: Random) -> Drawn:
         maturity * year,
     )
     return Drawn(f"one asset, {unit}" + ", coupon" * bool(rate), problem, notional * price)
+
+
+def term_sheet(rng: Random) -> Drawn:
+    """A barrier, a Bermudan option or an autocallable on one asset, with or without a limit."""
+    sigma, maturity, dates = _between(rng, 0.15, 0.45), _between(rng, 0.3, 3), int(rng.choice([2, 4, 6, 12]))
+    (lend, dividend), deviation = rng.uniform(0, 0.06, 2).round(3).tolist(), sigma * maturity**0.5
+    low, high = (round(math.exp(sign * deviation * rng.uniform(0.4, 1.5)), 3) for sign in (-1, 1))
+    sheets: dict[str, tuple[str, list[Any], Function, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = {
+        "up-and-out": (
+            "pos(x - 1)",
+            [KnockOut(f"x > {high}", dates)],
+            lambda x: _pos(x - 1),
+            lambda x, v: v * (x <= high),
+        ),
+        "down-and-out": (
+            "pos(1 - x)",
+            [KnockOut(f"x < {low}", dates, 0.02)],
+            lambda x: _pos(1 - x),
+            lambda x, v: np.where(x < low, 0.02, v),
+        ),
+        "Bermudan": (
+            "0",
+            [Exercise(f"clip(1 - x, 0, {1 - low})", dates)],
+            lambda x: 0 * x,
+            lambda x, v: np.maximum(v, np.clip(1 - x, 0, 1 - low)),
+        ),
+        "autocallable": (
+            f"where(x > {low}, 1, x)",
+            [Pay(f"0.03 * (x > {low})", dates), KnockOut("x > 1", dates, 1)],
+            lambda x: np.where(x > low, 1, x),
+            lambda x, v: 0.03 * (x > low) + np.where(x > 1, 1, v),
+        ),
+    }
+    name, unit, limit = (
+        str(rng.choice(list(sheets))),
+        str(rng.choice(["shares", "cash", "none"])),
+        _between(rng, 0.7, 4),
+    )
+    text, events, payoff, event = sheets[name]
+    constraint = {"shares": Box(-limit, limit), "cash": Cash(Box(-limit, limit)), "none": None}[unit]
+    ends = (-limit, limit) if constraint else (-INF, INF)
+    grid = Grid(sigma, lend, maturity, payoff, ends, unit, dividend=dividend, dates=dates, event=event)
+    market = BlackScholes(0.07, sigma, dividend=dividend)
+    return Drawn(
+        f"{name}, {unit}",
+        Problem(market, DifferentialRates(lend), text, constraint, [1], maturity, events=events),
+        grid.price(),
+    )
 
 
 def _black(forward: float, strike: float, deviation: float) -> float:
@@ -339,14 +390,14 @@ def baskets(rng: Random) -> Drawn:
 #: Every twenty seeds in a row have this mixture.
 FAMILIES = [
     *[one_asset] * 8,
+    *[term_sheet] * 2,
     tail,
     term_structures,
     diffusion,
     diffusion,
     heston,
     nonlinear,
-    *[several_assets] * 4,
-    baskets,
+    *[several_assets] * 3,
     baskets,
 ]
 

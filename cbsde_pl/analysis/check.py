@@ -44,7 +44,7 @@ def check_figures(estimate: Estimate, parts: dict[str, float], convex: bool) -> 
     return {
         "error": sum(parts.values()),
         "error_parts": parts,
-        "lower_bound": estimate.value - max(0.0, estimate.means["held"]) if convex else None,
+        "lower_bound": estimate.value - parts["time_steps"] if convex else None,
         "lower_bound_stderr": estimate.stderr if convex else None,
         "forward_estimate": estimate.value,
         "forward_estimate_stderr": estimate.stderr,

@@ -26,7 +26,7 @@ class Stepper:
         self.smoothed_at = math.inf
 
     def back(self, v: Tensor, end: float, start: float, pieces: int) -> Tensor:
-        h, damping, self.smoothed_at = (end - start) / pieces, 4, math.inf
+        h, damping, self.smoothed_at = (end - start) / pieces, min(4, pieces), math.inf
         # Implicit steps first, which damp the kinks that Crank-Nicolson would let ring.
         for k in range(damping):
             v = self.step(v, end - (k + 0.5) * h / damping, h / damping, 1.0)

@@ -92,7 +92,7 @@ class Schedule:
         else:
             self.ends, self.values = np.array([np.inf]), torch.as_tensor(source, dtype=torch.float64).reshape(1, -1)
         if width == 1 and self.values.shape[1] > 1:
-            raise InputError(f"{name} must be one number or one curve, but has {self.values.shape[1]} entries.")
+            raise InputError(f"{name} has {self.values.shape[1]} entries, where one number or one curve is needed.")
         if width:
             self.values = torch.stack([per_asset(row, width, name) for row in self.values])
         self.steady = len(self.ends) == 1

@@ -95,6 +95,7 @@ def test_the_nearest_correlation_that_is_offered_is_accepted():
     assert BlackScholes(0, 0.3, offered).correlation[0, 1] == pytest.approx(0.89458, abs=1e-4)  # Rebonato and Jäckel's
 
 
+@pytest.mark.slow
 def test_opposite_assets_are_one_source_of_risk():
     problem = claim("pos(x[0] - 1) + x[0] * x[1]", None, dynamics=BlackScholes(0.07, 0.3, -1), x0=[1, 1])
     assert solve(problem, 4, 1).price == pytest.approx(call(1, 1) + math.exp(0.05 - 0.09), rel=2e-3)

@@ -28,7 +28,11 @@ def test_the_script_prints_the_price_the_hedge_and_the_run(tmp_path):
     result = json.loads((run / "result.json").read_text())
     printed = dict(line.split("  ", 1) for line in outcome.out.splitlines())
     assert outcome.status == 0
-    assert float(printed["price"]) == pytest.approx(result["price"], rel=1e-5) == pytest.approx(75.292, rel=2e-3)
+    assert (
+        float(printed["price"].split()[0])
+        == pytest.approx(result["price"], rel=1e-5)
+        == pytest.approx(75.292, rel=2e-3)
+    )
     assert {"delta", "lower bound", "violations"} <= printed.keys()
     assert run.name in printed["run"]
     assert all(line.startswith("[") for line in outcome.err.splitlines())
