@@ -76,15 +76,15 @@ def with_memory(model: Model, times: Sequence[float], prices: Tensor) -> Tensor:
     return torch.stack(states, dim=1)
 
 
-def trade(model: Model, hedge: Hedge, capital: Hedge, scenarios: Scenarios) -> Trades:
-    """Start from the value of ``capital``, and rebalance at every time until the claim ends.
+def trade(model: Model, hedge: Hedge, scenarios: Scenarios, capital: Hedge | None = None) -> Trades:
+    """Start from the value of ``capital``, or of ``hedge``, and rebalance at every time until the claim ends.
 
     Only what the claim pays is taken out. Its holder exercises where that is worth more than ``hedge``'s value.
     """
     states = with_memory(model, scenarios.times, scenarios.prices)
     holdings, (wealth, values) = torch.zeros_like(states), states.new_zeros(2, *states.shape[:2])
     alive = torch.zeros_like(wealth, dtype=torch.bool)
-    now, living = capital(scenarios.times[0], states[:, 0])[0], torch.ones_like(alive[:, 0])
+    now, living = (capital or hedge)(scenarios.times[0], states[:, 0])[0], torch.ones_like(alive[:, 0])
     for k, (t, end) in enumerate(itertools.pairwise(scenarios.times)):
         wealth[:, k] = now
         cash, ended, x = through_events(model.events_at(t), t, states[:, k], lambda u, t=t: hedge(t, u)[0])  # type: ignore[misc]
@@ -173,10 +173,10 @@ class Backtest:
 def backtest(run: Run, groups: list[Scenarios], unconstrained: Callable[[], Run]) -> Backtest:
     """The learned hedge and the clipped one on the same paths. A barrier that is watched always is seen as it is."""
     model, clipped = model_of(run.stated), None
-    learned = [trade(model, run.hedge_after_events, run.hedge, scenarios) for scenarios in groups]
+    learned = [trade(model, run.hedge_after_events, scenarios, run.hedge) for scenarios in groups]
     if model.constraint is not None:
-        rules = clipped_hedge(run, model.constraint, unconstrained)
-        clipped = [trade(model, *rules, scenarios) for scenarios in groups]
+        rule, capital = clipped_hedge(run, model.constraint, unconstrained)
+        clipped = [trade(model, rule, scenarios, capital) for scenarios in groups]
     inside = [
         run.inside(t, trades.states[:, k])[trades.alive[:, k]]
         for trades in learned

@@ -59,9 +59,8 @@ def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inne
         raise InputError(
             f"Finite differences need one dimension, and this problem has {model.noises}. Use the error check instead."
         )
-    settings = Settings()
-    settings.time.dates, settings.time.substeps = 1, 10_000
-    found = discretise(model, settings, torch.device("cpu"), graded=False)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # about the solver's steps, unused here
+        found = discretise(model, Settings(), torch.device("cpu"), graded=False)
     if len(found.distribution.gates) < len(model.memory):
         raise InputError(
             "Finite differences take memory with few values, such as flags and counts, and this claim's has many. "

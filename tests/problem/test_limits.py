@@ -21,6 +21,7 @@ from cbsde_pl import (
     Leverage,
     Net,
     NoFinitePriceError,
+    facelift,
     reference,
     solve,
 )
@@ -129,3 +130,18 @@ def test_bad_limits_are_named(make, message):
 def test_a_description_rebuilds_the_limits():
     spec = describe(claim("min(x) > 1", [Cash(Box(-1, 2)), Cash([Net(-1, 1, [1, 0.5])])], x0=[1, 1]))
     assert describe(build_problem(spec)) == spec
+
+
+@pytest.mark.parametrize(
+    ("limit", "exact"),
+    [
+        (Cash(Box(-2, 2)), lambda x: (1 + 2 * x.log()).clamp(0, 1)),
+        (Leverage(Box(-2, 2)), lambda x: x.square().clamp_max(1)),
+    ],
+    ids=["cash", "leverage"],
+)
+@pytest.mark.slow
+def test_the_penalty_method_takes_the_limit(limit, exact):
+    settings = {"facelift.rounds": 0, "facelift.epsilon": 0.1, "optim.budget": 0.06, "optim.batch_size": 256}
+    lifted, x = facelift("x > 1", limit, 0.4, 1.6, method="penalty", settings=settings), torch.linspace(0.45, 1.55, 99)
+    assert (lifted.value(x) - exact(x)).abs().mean() < 0.02  # the payoff itself is 0.2 away
