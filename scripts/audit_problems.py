@@ -325,7 +325,7 @@ def several_assets(rng: Random) -> Drawn:
     net, gross = (
         single * round(rng.uniform(1.1, 2), 2) if cash and dim < 7 and rng.random() < p else INF for p in (0.6, 0.3)
     )
-    limits += [Net(-net, net)] * (net < INF) + ([L1Ball(gross)] if gross < INF else [])
+    limits += ([Net(-net, net)] if net < INF else []) + ([L1Ball(gross)] if gross < INF else [])
 
     def short(x: np.ndarray) -> np.ndarray:
         return _pos(chart(level) - chart(x))

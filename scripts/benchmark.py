@@ -29,6 +29,7 @@ from hedges import CLAIMS, hedge_errors
 from cbsde_pl import Problem, solve
 from cbsde_pl.allocator import keep_memory
 from cbsde_pl.api import solving
+from cbsde_pl.api.refinement import Refinement
 from cbsde_pl.cli.printing import show_table
 from cbsde_pl.config.schema import make_settings
 from cbsde_pl.networks.base import Network
@@ -109,13 +110,31 @@ class Benchmark:
                     "seed": seed,
                     "error": result["price"] - price,
                     "delta error": None if delta is None else max(abs(d - delta) for d in result["delta"]),
-                    "check error": result["forward_estimate"] - price,
-                    "stderr": result["forward_estimate_stderr"],
+                    "error bar": result["error"],
                     "check adds": round(result["check_seconds"] / (result["seconds"] - result["check_seconds"]), 2),
                     "warnings": len(result["warnings"]),
                     "seconds": result["wall"],
                     "MB": result["megabytes"],
                 }
+
+    def quantlib(self) -> Iterator[Row]:
+        """Unconstrained claims by both, neither with its start-up."""
+        if importlib.util.find_spec("QuantLib") is None:
+            print("skipped: QuantLib is not installed")
+            return
+        from quantlib_peer import PEERS
+
+        for name, (peer, case) in PEERS.items():
+            began = time.monotonic()
+            theirs, seconds = peer(), time.monotonic() - began
+            ours = solve(case.problem(), progress=False).result
+            yield {
+                "case": name,
+                "our error": f"{ours['price'] / case.price - 1:+.4%}",
+                "our seconds": round(ours["seconds"], 1),
+                "QuantLib's error": f"{theirs / case.price - 1:+.4%}",
+                "its seconds": float(f"{seconds:.2g}"),
+            }
 
     def hedges(self) -> Iterator[Row]:
         """Errors along the paths at the shares of T in ``SHARES``, beside the run's own estimates of the first four."""
@@ -171,7 +190,7 @@ class Benchmark:
                 "search": [(FunctionSearch, "__call__"), (NetworkSearch, "__call__")],
                 "simulation": [(Step, "known_part")],
                 "least squares": [(LeastSquares, "fit"), (LeastSquares, "repeat")],
-                "check": [(solving, "_conclude")],
+                "check": [(solving, "_conclude"), (Refinement, "_checked")],
                 "serial": [(solving, "discretise"), (TrainingContext, "points"), (Network, "successor")],
             }
             with clock.watching(parts):
@@ -295,7 +314,7 @@ class Clock:
 
 
 def main() -> None:
-    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer")
+    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer", "quantlib")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

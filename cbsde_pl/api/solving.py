@@ -113,6 +113,8 @@ def solve_unconstrained(run: Run) -> Solution:
     """The run's problem without its limit, on one processor, in the run's folder `unconstrained` if it has one."""
     stored = {key: value for key, value in run.config.items() if key not in ("problem", "description", "trainer")}
     settings, out = merged_settings(stored), None
+    if not _may_correct(settings):  # the paper's method would take hours over what is only a yardstick here
+        settings = merged_settings({"seed": settings.seed, "time.dates": settings.time.dates})
     if run.directory and os.access(run.directory, os.W_OK):
         out = run.directory / "unconstrained"
     return run_solver(dataclasses.replace(run.stated, constraint=None), settings, out, progress=True)
