@@ -363,7 +363,7 @@ def baskets(rng: Random) -> Drawn:
     dim, vol = int(rng.choice([2, 4, 8, 15, 20])), _between(rng, 0.1, 30)
     weights, strike = rng.uniform(-0.5, 1, dim).round(2), round(vol * rng.uniform(-0.5, 1), 3)
     length, radius = float(np.linalg.norm(weights)), _between(rng, 0.7, 2.5) / vol
-    limit: Ball | L1Ball
+    limit: Any
     if dim <= 4 and rng.random() < 0.5:
         edge = round(vol * dim**0.5 * rng.uniform(0.5, 1), 3)
         name, payoff, limit = "bump", f"norm(x) < {edge}", Ball(radius)

@@ -11,8 +11,8 @@ from torch import Tensor
 from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.description import stored_memory
 from cbsde_pl.problem.problem import Model, Problem, model_of
-from cbsde_pl.problem.spec import stored_memory
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.exact import ExactFacelift
 

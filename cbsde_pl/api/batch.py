@@ -14,7 +14,8 @@ from typing import Any
 from cbsde_pl.allocator import keep_memory
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError, StorageError
-from cbsde_pl.problem.spec import describe, problem_from
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.spec import problem_from
 
 Result = dict[str, Any]
 #: A solve sets state of its whole process, so a worker with several threads takes one at a time.

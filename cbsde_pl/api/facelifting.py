@@ -11,8 +11,8 @@ from cbsde_pl.api.session import Out, session
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
-from cbsde_pl.sampling.distribution import UniformDistribution
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.uniform import UniformDistribution
 from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.identity import digest

@@ -7,8 +7,10 @@ from cbsde_pl.analysis.run import Run
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.errors import RunDirectoryError
 from cbsde_pl.networks.surface import Surface
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.imports import needs_code
 from cbsde_pl.problem.problem import Problem, model_of
-from cbsde_pl.problem.spec import build_constraint, build_problem, describe, needs_code
+from cbsde_pl.problem.spec import build_constraint, build_problem
 from cbsde_pl.storage.directory import NewerFormatError, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults

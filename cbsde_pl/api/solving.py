@@ -23,8 +23,8 @@ from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
-from cbsde_pl.problem.spec import describe
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory

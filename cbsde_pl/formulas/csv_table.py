@@ -148,6 +148,14 @@ class Table:
             lines, cells = [line for line, _ in piece], [row for _, row in piece]
             yield Chunk(lines, cells, np.stack([self._column(lines, cells, column) for column in self.columns], axis=1))
 
+    def numeric(self) -> list[str]:
+        """The names of the columns that hold a number in some row, under either decimal mark."""
+        rows = [cells for _, cells in itertools.islice(self.rows(), 100)]
+        holds = [
+            any(read_number(row[i], mark) is not None for row in rows for mark in ".,") for i in range(len(self.names))
+        ]
+        return list(itertools.compress(self.names, holds))
+
     def numbers(self) -> np.ndarray:
         """All of the wanted columns: (rows, wanted)."""
         chunks = [chunk.numbers for chunk in self.chunks()]

@@ -39,9 +39,12 @@ class Curve:
         """From a file with the column t and one other, of any name."""
         table = Table(file_path(path, "curve"), ["t"], decimal or ".", encoding)
         others = [name for name in table.names if name and name != "t"]
+        others = [name for name in others if name in table.numeric()] if len(others) > 1 else others
         others = ["value"] if "value" in others else others
         if len(others) != 1:
-            raise InputError(f"{path} has {len(others)} columns beside t. Keep one, or name the one to use `value`.")
+            raise InputError(
+                f"{path} has {len(others)} columns of numbers beside t. Keep one, or name the one to use `value`."
+            )
         table.select(["t", others[0]], decimal)
         rows = table.numbers()
         rows = rows[rows[:, 0].argsort()]

@@ -9,7 +9,8 @@ from cbsde_pl.formulas.user_function import Parameters, UserFunction
 from cbsde_pl.formulas.values import per_asset, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
 from cbsde_pl.problem.constraints.binding import as_constraint
-from cbsde_pl.problem.spec import Builder, describe_value, dimension
+from cbsde_pl.problem.description import describe_value
+from cbsde_pl.problem.spec import Builder, dimension
 
 _KEYS = ("dim", "parameters", "formula", "constraint", "lower", "upper")
 

@@ -1,124 +1,31 @@
-"""A problem as plain data, as in the ``problem`` section of a config, and back."""
+"""Making a problem from plain data, such as the ``problem`` section of a config."""
 
 import inspect
-import pkgutil
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from cbsde_pl.config.keys import check_keys, squash
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.formulas.constants import constant
-from cbsde_pl.formulas.values import file_path, per_asset, plain, vector
+from cbsde_pl.formulas.values import file_path, per_asset, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
-from cbsde_pl.problem.constraints.balls import Ball, L1Ball
+from cbsde_pl.problem.catalogue import CURVE_KEYS, FUNCTION_KEYS, PROBLEM_KEYS, TYPES
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
-from cbsde_pl.problem.constraints.box import Box
-from cbsde_pl.problem.constraints.exposure import Cash, Leverage
-from cbsde_pl.problem.constraints.net import Net
 from cbsde_pl.problem.curve import Curve, names_a_table
-from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
-from cbsde_pl.problem.drivers.penalised import Penalised
-from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
+from cbsde_pl.problem.description import stored_memory
 from cbsde_pl.problem.dynamics.diffusion import Diffusion
-from cbsde_pl.problem.dynamics.heston import Heston
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
-from cbsde_pl.problem.events.base import Event
-from cbsde_pl.problem.events.exercise import Exercise
-from cbsde_pl.problem.events.fix import Fix
-from cbsde_pl.problem.events.knock_out import KnockOut
-from cbsde_pl.problem.events.pay import Pay
 from cbsde_pl.problem.events.schedule import Calendar
-from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.problem.imports import PYTHON, Imported, ImportedFunction, import_object, needs_code
+from cbsde_pl.problem.problem import Problem
 from cbsde_pl.torch_state import torch_defaults
-
-#: Stands in a description for a Python object that has no importable name.
-PYTHON = "<python"
-_IMPORT = re.compile(r"\s*([^\W\d][\w.]*):([^\W\d][\w.]*)\s*")
-
-#: For each section, each type's class and keys. Keys hold numbers, but for functions and nested sections.
-_TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
-    "dynamics": {
-        "black_scholes": (BlackScholes, ("mu", "sigma", "correlation", "dividend")),
-        "heston": (Heston, ("mu", "kappa", "theta", "xi", "rho", "dividend")),
-        "diffusion": (Diffusion, ("drift", "vol", "lower", "upper", "traded", "dividend")),
-    },
-    "driver": {
-        "differential_rates": (DifferentialRates, ("lend", "borrow", "running", "short_fee")),
-        "penalised": (Penalised, ("driver", "constraint", "weight")),
-    },
-    "constraint": {
-        "box": (Box, ("lower", "upper")),
-        "ball": (Ball, ("radius",)),
-        "l1_ball": (L1Ball, ("radius",)),
-        "net": (Net, ("lower", "upper", "weights")),
-        "cash": (Cash, ("limits",)),
-        "leverage": (Leverage, ("limits",)),
-    },
-    "event": {
-        "pay": (Pay, ("amount", "at")),
-        "exercise": (Exercise, ("pays", "at")),
-        "knock_out": (KnockOut, ("when", "at", "pays")),
-        "fix": (Fix, ("name", "start", "update", "at")),
-    },
-    "curve": {"curve": (Curve, ("times", "values"))},
-    "table": {"local_volatility": (LocalVolatility, ("times", "spots", "values"))},
-}
-_FUNCTIONS = ("payoff", "drift", "vol", "running", "amount", "pays", "when", "update")
-_CURVES = ("mu", "sigma", "dividend", "lend", "borrow", "short_fee")
-#: Left out of a description while they are 0 or None, as in the runs of releases that did not have them.
-_LATER_KEYS = ("dividend", "traded", "short_fee")
-_PROBLEM_KEYS = ("dim", "x0", "maturity", "parameters", "dynamics", "driver", "payoff", "constraint")
-
-
-def needs_code(spec: Any) -> bool:
-    """Whether a description names Python objects."""
-    if isinstance(spec, Mapping | list):
-        return any(map(needs_code, spec.values() if isinstance(spec, Mapping) else spec))
-    return isinstance(spec, str) and bool(spec.startswith(PYTHON) or _IMPORT.fullmatch(spec))
-
-
-@dataclass(frozen=True)
-class Imported:
-    """An object that a config named as `module:name`. It keeps that name for the run's description."""
-
-    reference: str
-    target: Any
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "target":
-            raise AttributeError(name)
-        return getattr(self.target, name)
-
-
-class ImportedFunction(Imported):
-    def __call__(self, *arguments: Any, **memory: Any) -> Any:
-        return self.target(*arguments, **memory)
-
-    @property
-    def __wrapped__(self) -> Any:
-        return self.target
-
-
-def import_object(reference: str, key: str) -> Any:
-    """What `module:name` names. A class is instantiated."""
-    try:
-        target = pkgutil.resolve_name(reference.strip())
-        return target() if isinstance(target, type) else target
-    except Exception as error:
-        raise InputError(
-            f"{key}: cannot import {reference} ({type(error).__name__}: {error}). "
-            "Put the module in the working directory, beside the config, or on PYTHONPATH."
-        ) from None
 
 
 class Builder:
@@ -161,7 +68,7 @@ class Builder:
             return None
         if not isinstance(spec, Mapping) and (kind == "driver" or (kind == "constraint" and needs_code(spec))):
             return self.function(spec, key)
-        types = _TYPES[kind]
+        types = TYPES[kind]
         if not isinstance(spec, Mapping) or named is None:
             raise InputError(f"{key} must be a section with a `type`: {', '.join(types)}.")
         name = next((name for name in types if squash(name) == squash(named).replace("ized", "ised")), None)
@@ -174,7 +81,7 @@ class Builder:
             return (Curve if kind == "curve" else LocalVolatility).from_csv(self.file(spec["file"], key), **options)
         arguments = inspect.signature(cls).parameters
         required = [k for k in keys if arguments[k].default is inspect.Parameter.empty]
-        check_keys(spec, key, ("type", *keys), [k for k in required if k not in _TYPES])
+        check_keys(spec, key, ("type", *keys), [k for k in required if k not in TYPES])
         return cls(
             **{k: self.entry(spec.get(k), k, f"{key}.{k}") for k in keys if k in required or spec.get(k) is not None}
         )
@@ -201,17 +108,17 @@ class Builder:
             return value
         if name == "start" and squash(value) in ("true", "false", "yes", "no"):
             return squash(value) in ("true", "yes")
-        if name in _TYPES or name == "limits":
-            return self.section(value, name if name in _TYPES else "constraint", key)
-        if name in (*_CURVES, "vol"):
+        if name in TYPES or name == "limits":
+            return self.section(value, name if name in TYPES else "constraint", key)
+        if name in (*CURVE_KEYS, "vol"):
             if isinstance(value, str) and names_a_table(value):
                 value = {"file": value}
             if isinstance(value, Mapping):
                 kind = "table" if name == "vol" else "curve"
-                return self.section({"type": next(iter(_TYPES[kind])), **value}, kind, key)
+                return self.section({"type": next(iter(TYPES[kind])), **value}, kind, key)
             if isinstance(value, list) and name != "vol":
                 return [self.entry(entry, name, key) for entry in value]
-        return self.function(value, key) if name in _FUNCTIONS else self.number(value, key)
+        return self.function(value, key) if name in FUNCTION_KEYS else self.number(value, key)
 
 
 def dimension(value: Any, key: str) -> int:
@@ -245,7 +152,7 @@ def build_problem(
     check_keys(
         spec,
         "problem",
-        (*_PROBLEM_KEYS, "events", "valuation_date", "day_count"),
+        (*PROBLEM_KEYS, "events", "valuation_date", "day_count"),
         ("x0", "maturity", "dynamics", "payoff"),
     )
     for name in ("driver", "constraint"):
@@ -272,48 +179,3 @@ def build_constraint(spec: Mapping[str, Any]) -> Constraint | None:
     x0 = torch.ones(spec["dim"], dtype=torch.float64)
     dynamics = WithMemory(Diffusion(0, "x", traded=traded).bind(x0, {}), len(stored_memory(spec)))
     return as_constraint(source, len(dynamics.floor), dynamics)
-
-
-def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
-    """The memory's names and starts, from a description."""
-    return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] == "fix"}
-
-
-def describe(problem: Problem) -> dict[str, Any]:
-    """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
-    return {
-        "dim": problem.dim,
-        "x0": plain(model_of(problem).x0[: problem.dim]),
-        **{name: describe_value(getattr(problem, name)) for name in _PROBLEM_KEYS[2:]},
-        **({"events": describe_value(model_of(problem).events)} if problem.events else {}),
-    }
-
-
-def describe_value(value: Any) -> Any:
-    for types in _TYPES.values():
-        for name, (cls, keys) in types.items():
-            if type(value) is cls:
-                entries = {key: describe_value(getattr(value, key)) for key in keys}
-                if isinstance(value, Event) and not (isinstance(value.at, str) or np.ndim(value.at) == 0):
-                    entries["at"] = list(value.times)
-                if cls in (Curve, LocalVolatility):  # a list of equal values is still one for each time
-                    entries = {key: getattr(value, key).tolist() for key in keys}
-                return {
-                    "type": name,
-                    **{key: v for key, v in entries.items() if key not in _LATER_KEYS or v not in (0, None)},
-                }
-    if isinstance(value, Imported):
-        return value.reference
-    if isinstance(value, Tensor) and value.ndim == 1:
-        return plain(value)
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): describe_value(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe_value(entry) for entry in value]
-    if isinstance(value, int | float):
-        return float(value)
-    if value is None or isinstance(value, str):
-        return value
-    return f"{PYTHON} {getattr(value, '__name__', type(value).__name__).strip('<>')}>"

@@ -5,8 +5,8 @@ import torch
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, draw_limits, panels, png
-from cbsde_pl.sampling.distribution import UniformDistribution
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.uniform import UniformDistribution
 from cbsde_pl.search.exact import facelift_by_search
 from cbsde_pl.torch_state import torch_defaults
 

@@ -4,23 +4,19 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
-from scipy.special import gammaincinv, ndtr
 from torch import Tensor
 
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.rules import LATTICE_NODES, lattice, shifted_sobol, spherical
 
 #: Gauss-Legendre nodes on [0, 1], each of weight ½.
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
-_FRAMES, _SHORT = 64, 0.05
 #: From so many pairs up, Sobol points beat random frames.
 _SOBOL_PAIRS = 128
-#: The trapezoid rule spans this many deviations each way, and needs this many nodes.
-_LATTICE_REACH, _LATTICE_NODES = 5.2, 10
 
 
 #: Where nothing has been measured, a diffusion's step is taken in so many pieces.
@@ -84,9 +80,9 @@ class Branches:
     def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream, centred: bool) -> None:
         self.model, self.x, self.stream, self.centred = model, x, stream, centred
         x, self.partial = x[:, : model.noises], pairs < model.noises
-        rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(_spherical, bounded=not model.dynamics.exact)
-        rule = rule if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else _shifted_sobol
-        rule = _lattice if centred and x.shape[1] == 1 and pairs >= _LATTICE_NODES else rule
+        rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(spherical, bounded=not model.dynamics.exact)
+        rule = rule if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else shifted_sobol
+        rule = lattice if centred and x.shape[1] == 1 and pairs >= LATTICE_NODES else rule
         self.increments, self.weights = rule(x, pairs, stream, centred)
         if len(self) % 2 and not model.dynamics.exact:  # the centre becomes a pair, whose bridges are antithetic
             order = [*range(len(self) // 2), -1, *range(len(self) // 2, len(self))]
@@ -154,55 +150,3 @@ class Branches:
             return self.means(function, t, h, (1,), slope=slope)[0]
         fine, coarse = self.means(function, t, h, (pieces, pieces // 2), slope=slope)
         return 2 * fine - coarse
-
-
-def _lattice(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
-    places = torch.arange(pairs, device=x.device)[:, None] + stream.uniform(1, len(x))
-    half = (2 * places / pairs - 1) * _LATTICE_REACH
-    nodes = torch.cat([half, -half])
-    return nodes[..., None], (-nodes.square() / 2).softmax(0)
-
-
-def _shifted_sobol(x: Tensor, pairs: int, stream: Stream, centred: bool) -> tuple[Tensor, Tensor]:
-    """One set of points, with a random digital shift for each row of x."""
-    digits = (stream.sobol(pairs, x.shape[1]) * 2**23).int()[:, None] ^ stream.integers(2**23, *x.shape).int()
-    half = torch.special.ndtri((digits.float() + 0.5) / 2**23).to(x)
-    return torch.cat([half, -half]), x.new_full((2 * pairs, len(x)), 0.5 / pairs)
-
-
-def _spherical(x: Tensor, pairs: int, stream: Stream, centred: bool, bounded: bool = False) -> tuple[Tensor, Tensor]:
-    """Increments (branches, n, d) of unit variance, and their weights (branches, n)."""
-    n, dim = x.shape
-    axes = min(dim, pairs)
-    frames = math.ceil(pairs / axes)
-    levels = (torch.arange(frames, device=x.device)[:, None] + stream.sobol(n, 1).T) / frames
-    if centred and bounded:
-        # The shortest moves weigh most. They give way to one of the same mean square, which keeps the fourth moments.
-        levels = torch.where(levels < _SHORT, _SHORT * ((dim + 2) / (dim + 4)) ** (dim / 2 + 1), levels)
-    radii = _chi_quantiles(dim + 2 * centred, levels[:, stream.permutation(n)])
-    half = radii[..., None]
-    if dim > 1:
-        rotations = torch.linalg.qr(stream.normal(_FRAMES, dim, axes)).Q.permute(2, 0, 1)
-        signs = stream.integers(2, frames, 1, n, dim) * 2.0 - 1
-        directions = rotations[:, stream.integers(_FRAMES, frames, n)].transpose(0, 1)
-        half = (directions * (signs * radii[:, None, :, None])).reshape(-1, n, dim)
-    weights = (dim / radii.square() if centred else torch.ones_like(radii)).repeat_interleave(axes, dim=0)
-    increments, weights = [half, -half], torch.cat([weights, weights]) / (2 * len(weights))
-    if centred:
-        increments.append(x.new_zeros(1, n, dim))
-        weights = torch.cat([weights, 1 - weights.sum(0, keepdim=True)])
-    return torch.cat(increments), weights
-
-
-def _chi_quantiles(degrees: int, levels: Tensor) -> Tensor:
-    """Interpolated in the normal score, where they are smooth: SciPy's own inverse takes a microsecond each."""
-    if degrees == 1:
-        return -torch.special.ndtri((1 - levels) / 2)
-    position = (torch.special.ndtri(levels).clamp(-7, 7) + 7) * 256
-    table, cell = torch.from_numpy(_chi_table(degrees)).to(levels), position.long()
-    return torch.lerp(table[cell], table[cell + 1], position - cell)
-
-
-@functools.cache
-def _chi_table(degrees: int) -> np.ndarray:
-    return np.sqrt(2 * gammaincinv(degrees / 2, ndtr(np.arange(14 * 256 + 2) / 256 - 7)))

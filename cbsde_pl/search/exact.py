@@ -11,8 +11,9 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.coordinates import Coordinates
-from cbsde_pl.sampling.distribution import KINDS, UniformDistribution
+from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.uniform import UniformDistribution
 from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.objective import Moves, Objective
 

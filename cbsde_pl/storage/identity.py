@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from cbsde_pl.problem.imports import PYTHON
 from cbsde_pl.problem.problem import Problem, model_of, probe
-from cbsde_pl.problem.spec import PYTHON
 
 #: A run may be continued with other values of these.
 FREE_KEYS = (

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from cbsde_pl.config.keys import squash
 from cbsde_pl.config.loading import Config, split_override
 from cbsde_pl.config.schema import flatten
 from cbsde_pl.errors import InputError
@@ -51,6 +52,8 @@ class Book:
 
     def trade(self, cells: Sequence[str]) -> Config:
         """An empty cell keeps the config's value."""
+        if not any(cells[i].strip() for i in self.keys) or squash(cells[0]) in ("total", "totals", "sum"):
+            raise InputError("This row is a total, or states nothing of a trade. Drop it.")
         changes = []
         for i, key in self.keys.items():
             text, value = cells[i].strip(), read_number(cells[i], self.table.decimal)
@@ -72,7 +75,8 @@ class Book:
             for i in self.keys:
                 given[i] = given[i] if (value := read_number(cells[i], self.table.decimal)) is None else f"{value:.15g}"
             delta = [*result.get("delta", ()), *[None] * assets][:assets]
-            notes = " ".join(result.get("warnings", ())), " ".join(result.get("failure", "").split())
+            empty = [f"{self.table.header[i]} is the config's." for i in self.keys if not given[i]]
+            notes = " ".join([*result.get("warnings", ()), *empty]), " ".join(result.get("failure", "").split())
             rows.append([*given, result.get("price"), result.get("error"), *delta, *notes])
         return rows
 

@@ -12,8 +12,9 @@ from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.networks.ramps import RampNetwork
 from cbsde_pl.networks.records import from_record
-from cbsde_pl.sampling.distribution import KINDS, TrainingDistribution, UniformDistribution
+from cbsde_pl.sampling.distribution import KINDS, TrainingDistribution
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.uniform import UniformDistribution
 from cbsde_pl.scheme.hyperparameters import FIRST_RATE, FIRST_STEPS, choose_hyperparameters
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.fitting import Fitter

@@ -23,6 +23,7 @@ def test_a_bad_trade_fails_alone_and_the_book_resumes(tmp_path):
     outcome, table = price(tmp_path, "book")
     assert (outcome.status, [row["Trade"] for row in table]) == (1, ["A", "'=B", "C", "D"])
     assert "1 of 4 trades" in outcome.err and "change no price: Trade" in outcome.err
+    assert (table[0]["warnings"], table[1]["warnings"]) == ("problem.dynamics.sigma is the config's.", "")
     assert "does not contain 0" in table[2]["failure"]
     assert float(table[0]["price"]) == pytest.approx(75.292, rel=0.01)
     changes = ("problem.parameters.strike=95.5", "problem.parameters.limit=10", "problem.dynamics.sigma=0.25")

@@ -16,8 +16,9 @@ from cbsde_pl import (
     reference,
     solve,
 )
+from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.events.base import before_events, through_events
-from cbsde_pl.problem.spec import build_problem, describe
+from cbsde_pl.problem.spec import build_problem
 
 DATED = ("problem.valuation_date=2026-12-18", "problem.day_count=act/365", "problem.maturity=2027-08-31")
 

@@ -26,7 +26,8 @@ from cbsde_pl import (
     solve,
 )
 from cbsde_pl.problem.constraints.binding import as_constraint
-from cbsde_pl.problem.spec import build_problem, describe
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.spec import build_problem
 
 
 def drawn(seed, gross):

@@ -21,7 +21,8 @@ from cbsde_pl import (
     reference,
     solve,
 )
-from cbsde_pl.problem.spec import build_problem, describe
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.spec import build_problem
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
@@ -57,7 +58,7 @@ def test_the_backtest_earns_the_dividend_and_pays_the_fee():
 
 @pytest.mark.parametrize(
     "text",
-    ["t,vol\n0.4,0.15\n0.44,0.6\n1,0.15\n", "Vols\n\nSigma;Time\n15%;1\n15%;0,4\n60%;0,44\n"],
+    ["t,vol,note\n0.4,0.15,\n0.44,0.6,earnings\n1,0.15,\n", "Vols\n\nSigma;Time\n15%;1\n15%;0,4\n60%;0,44\n"],
     ids=["plain", "from a spreadsheet"],
 )
 def test_a_curve_beside_its_config_is_stored_in_the_run(text, tmp_path):
@@ -85,6 +86,9 @@ def test_a_table_of_local_volatilities(text, tmp_path):
         assert (model.dynamics.vol_at(0.5, x) / x)[:, 0].tolist() == pytest.approx([0.35, 0.3, 0.15])
     with pytest.raises(InputError, match="moneyness"):
         claim(dynamics=Diffusion(0, tmp_path / "surface.csv"))
+    (tmp_path / "surface.csv").write_text("t,80,ATM,120\n0,0.3,0.25,0.2\n")
+    with pytest.raises(InputError, match="no spot"):
+        Diffusion(0, tmp_path / "surface.csv")
 
 
 def test_the_nearest_correlation_that_is_offered_is_accepted():

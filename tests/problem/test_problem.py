@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from support import claim
 
 from cbsde_pl import Ball, BlackScholes, Box, DifferentialRates, Diffusion, InputError, L1Ball, Penalised
-from cbsde_pl.problem.spec import build_problem, describe
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.spec import build_problem
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.scheme.linearisation import linearise
 

@@ -41,6 +41,8 @@ class LocalVolatility:
                 raise InputError(f"{path} must have exactly one row for each pair of a time and a spot.")
         else:
             headers = [name for name in table.names if any(read_number(name, mark) for mark in ".,")]
+            for name in {*table.numeric()} - {"t", *headers}:
+                raise InputError(f"{path} has a column of numbers headed {name!r}, which is no spot. Mend or drop it.")
             table.select(["t", *headers], decimal)
             spots, rows = np.array([read_number(name, table.decimal) for name in headers]), table.numbers()
             if len(headers) < 2 or spots.dtype == object:

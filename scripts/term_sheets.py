@@ -1,0 +1,164 @@
+"""Hedges, Greeks and backtests of claims with events, against answers that use nothing of the solver.
+
+python scripts/term_sheets.py phoenix      # delta and the Greeks of phoenix_2d against a grid
+python scripts/term_sheets.py barrier      # the Greeks of up_and_out against a grid, and its backtest
+python scripts/term_sheets.py three        # the backtest of phoenix_3d
+python scripts/term_sheets.py five         # five assets with memory, against plain simulation
+"""
+
+import argparse
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+from audit_grid import Grid
+from scipy import fft
+from scipy.interpolate import RegularGridInterpolator
+
+from cbsde_pl import BlackScholes, Box, DifferentialRates, Fix, KnockOut, Pay, Problem, Solution, solve
+from cbsde_pl.allocator import keep_memory
+
+
+def phoenix_grid(
+    t: float = 0.0, sigma: tuple[float, float] = (0.25, 0.3), rate: float = 0.03, limit: float = 3.0, rho: float = 0.6
+) -> Callable[[np.ndarray], np.ndarray]:
+    """States (n, 2) -> the value of phoenix_2d and its deltas (n, 3), just after any events at t."""
+    spacing = math.log(100 / 70) / 70  # both barriers are nodes, which take the higher side of each jump
+    spots = 100 * np.exp((np.arange(1200) - 600) * spacing)
+    worst = np.minimum.outer(spots, spots)
+    a, b = 2 * np.pi * fft.fftfreq(1200, spacing)[:, None], 2 * np.pi * fft.rfftfreq(1200, spacing)
+    decay = rate + ((sigma[0] * a) ** 2 + (sigma[1] * b) ** 2) / 2 + rho * sigma[0] * sigma[1] * a * b
+    decay = decay - 1j * ((rate - 0.02 - sigma[0] ** 2 / 2) * a + (rate - 0.02 - sigma[1] ** 2 / 2) * b)
+    value, now = np.where(worst > 69.99, 100, worst), 3.0
+    while now > t + 1e-9:
+        value = np.where(worst > 100.01, 100, np.where(worst > 99.99, np.maximum(value, 100), value)) + 2 * (
+            worst > 69.99
+        )
+        for _ in range(2):
+            up = np.maximum.accumulate((value - limit * spots)[:, ::-1], axis=1)[:, ::-1] + limit * spots
+            value = np.maximum(up, np.maximum.accumulate(value + limit * spots, axis=1) - limit * spots).T
+        value, now = fft.irfft2(fft.rfft2(value) * np.exp(-decay * min(0.25, now - t))), now - 0.25
+    return RegularGridInterpolator((spots, spots), np.stack([value, *np.gradient(value, spots, spots)], axis=2))
+
+
+def solved(problem: Problem, seed: int) -> Solution:
+    solution = solve(problem, seed=seed, progress=False)
+    print(solution, flush=True)
+    return solution
+
+
+def compare_greeks(solution: Solution, right: dict[str, list[float]]) -> None:
+    began, greeks = time.monotonic(), solution.greeks()
+    print(f"Greeks in {time.monotonic() - began:.0f} s")
+    for name, values in right.items():
+        found, noise = (np.ravel(part[name]) for part in (greeks, greeks["noise"]))
+        print(
+            name,
+            *(
+                f"{f:.5g} ± {n:.1g} for {v:.5g} ({f / v - 1:+.1%})"
+                for f, n, v in zip(found, noise, values, strict=True)
+                if v
+            ),
+        )
+
+
+def shortfalls(solution: Solution) -> None:
+    for steps in (50, 200, 800):
+        summary = solution.backtest(1000, steps)
+        print(steps, *(f"{name} {summary[name]['shortfall_mean']:.3g}" for name in ("learned", "clipped")), flush=True)
+
+
+def phoenix(seed: int) -> None:
+    solution, rng = solved(Problem.from_config("phoenix_2d"), seed), np.random.default_rng(0)
+    for t in (0.125, 0.25 - 1 / 52, 1.375, 1.5 - 1 / 52, 2.875, 3 - 1 / 52):
+        x, now = np.full((8192, 2), 100.0), 0.0
+        while now < t:
+            h, sigma = min(0.25, t - now), np.array([0.25, 0.3])
+            x = x[x.min(1) <= 100]
+            shocks = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], len(x))
+            x, now = x * np.exp((0.01 - sigma**2 / 2) * h + sigma * shocks * h**0.5), now + 0.25
+        exact = phoenix_grid(t)(x)[:, 1:]
+        print(
+            f"delta at t = {t:.3f}: {np.linalg.norm(solution.delta(t, x).numpy() - exact) / np.linalg.norm(exact):.1%}"
+        )
+
+    def price(**changes: object) -> float:
+        return float(phoenix_grid(**changes)(np.array([100.0, 100.0]))[0, 0])  # type: ignore[arg-type]
+
+    start, steps = phoenix_grid(), np.eye(2) * 1.02
+    correlation = (price(rho=0.61) - price(rho=0.59)) / 0.02
+    right = {
+        "delta": start(np.array([100.0, 100.0]))[0, 1:].tolist(),
+        "gamma": ((start(100 + steps) - start(100 - steps))[:, 1:] / 2.04).ravel().tolist(),
+        "theta": [(price(t=0.002) - price()) / 0.002],
+        "vega": [(price(sigma=(0.25, 0.3) + e) - price(sigma=(0.25, 0.3) - e)) / 0.01 for e in np.eye(2) * 0.005],
+        "rho": [(price(rate=0.031) - price(rate=0.029)) / 0.002],
+        "correlation": [0, correlation, correlation, 0],
+        "limit": [(price(limit=3.06) - price(limit=2.94)) / 0.04],
+    }
+    compare_greeks(solution, right)
+
+
+def barrier(seed: int) -> None:
+    def price(spot: float = 100, sigma: float = 0.2, rate: float = 0.03, limit: float = 2) -> float:
+        grid = Grid(sigma, rate, 0.5, lambda x: np.maximum(spot * x - 100, 0), (-limit * spot, math.inf), dates=26)
+        return dataclasses.replace(grid, event=lambda x, value: value * (spot * x <= 120)).price()
+
+    solution, middle, up, down = solved(Problem.from_config("up_and_out"), seed), price(), price(100.5), price(99.5)
+    delta, gamma = up - down, 4 * (up + down - 2 * middle)
+    right = {
+        "delta": [delta],
+        "gamma": [gamma],
+        "theta": [0.03 * (middle - 100 * delta) - 200 * gamma],
+        "vega": [(price(sigma=0.202) - price(sigma=0.198)) / 0.004],
+        "rho": [(price(rate=0.035) - price(rate=0.025)) / 0.01],
+        "limit": [(price(limit=2.04) - price(limit=1.96)) / 0.04],
+    }
+    compare_greeks(solution, right)
+    shortfalls(solution)
+
+
+def three(seed: int) -> None:
+    shortfalls(solved(Problem.from_config("phoenix_3d"), seed))
+
+
+def five(seed: int) -> None:
+    sigma, rng = np.array([0.2, 0.22, 0.25, 0.28, 0.3]), np.random.default_rng(0)
+    events = [
+        Pay("2 * (1 + missed) * (min(x) > 70)", 12),
+        Fix("missed", 0, "where(min(x) > 70, 0, missed + 1)", 12),
+        Fix("hit", 0, "hit or min(x) < 60", 12),
+        KnockOut("min(x) > 100", 12, pays=100),
+    ]
+    market = BlackScholes(0.07, sigma, 0.6, dividend=0.02)
+    free = Problem(
+        market, DifferentialRates(0.03), "where(hit, min(100, min(x)), 100)", None, [100] * 5, 3, events=events
+    )
+    x, (paid, missed), alive, hit = (
+        np.full((2**22, 5), 100.0),
+        np.zeros((2, 2**22)),
+        np.ones(2**22),
+        np.zeros(2**22, bool),
+    )
+    for _ in range(12):
+        shocks = 0.6**0.5 * rng.normal(size=(len(x), 1)) + 0.4**0.5 * rng.normal(size=x.shape)
+        x *= np.exp((0.01 - sigma**2 / 2) / 4 + sigma * shocks / 2)
+        worst, alive = x.min(1), alive * math.exp(-0.03 / 4)
+        paid += alive * (2 * (1 + missed) * (worst > 70) + 100 * (worst > 100))
+        missed, hit, alive = np.where(worst > 70, 0, missed + 1), hit | (worst < 60), alive * (worst <= 100)
+    paid += alive * np.where(hit, np.minimum(100, worst), 100)
+    print(f"plain simulation: {paid.mean():.3f} ± {paid.std() / 2**11:.3f}")
+    for problem in (free, dataclasses.replace(free, constraint=Box(-3, 3))):
+        solved(dataclasses.replace(problem, settings={"time.dates": 1}), seed)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (phoenix, barrier, three, five)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("study", choices=list(studies))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    keep_memory()
+    studies[arguments.study](arguments.seed)
