@@ -63,13 +63,14 @@ def _coefficients(model: Model, distribution: TrainingDistribution, size: float)
     """t -> the drift, the variance and the driver at fixed points, per unit of time and of their scales: (3, n)."""
     stream, middle = Stream("breaks", device=distribution.scale.device), model.maturity / 2
     x, frame = distribution.sample(middle, 64, stream), distribution.coordinates(middle)
-    stretch, y = frame.stretch(x), model.payoff(x)
-    direction = torch.nn.functional.normalize(stream.normal(*x.shape), dim=1) / stretch
+    direction = torch.nn.functional.normalize(stream.normal(*x.shape), dim=1) / frame.stretch(x)
+    x, direction = x.cpu(), direction.cpu()  # thousands of tiny calls follow, which a GPU would only slow
+    y = model.payoff(x)
 
     def at(t: float) -> np.ndarray:
         drift = (model.driver.pricing_drift(t, x) * direction).sum(1)
         variance = model.dynamics.to_z(t, x, direction).square().sum(1)
-        return torch.stack([drift, variance, model.driver.reduced(t, x, y, size * direction) / size]).cpu().numpy()
+        return torch.stack([drift, variance, model.driver.reduced(t, x, y, size * direction) / size]).numpy()
 
     return at
 

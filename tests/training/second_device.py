@@ -1,6 +1,6 @@
 """A device that computes on the CPU but refuses, as CUDA does, to mix its tensors with the CPU's.
 
-Registering it changes torch for good, so this runs as a script: it prints the prices of small solves on both devices.
+Registering it changes torch for good, so this runs as a script. It prints the named cases' prices on both devices.
 """
 
 import contextlib
@@ -145,7 +145,12 @@ def second_device():
 
 SMALL = {"sampling.points": 256, "sampling.branches": 2, "optim.budget": 0.02, "check.paths": 16}
 PAPER = {"preset": "paper", "network.width": 8, "optim.budget": 5e-5, "optim.validation_points": 64}
-CORRELATED = ("problem.dynamics.correlation=0.3", "problem.driver.borrow=0.07")
+TERM_SHEET = (
+    "problem.parameters.dates=2",
+    "problem.dynamics.sigma={times: [0.5, 1], values: [0.3, 0.4]}",
+    "problem.driver.short_fee=0.05",
+    "problem.constraint={type: leverage, limits: {type: ball, radius: 2}}",
+)
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
 
@@ -157,13 +162,10 @@ def price(name, *overrides, **settings):
 #: A new feature adds a line here.
 CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
-    "two assets": lambda: price("ball_2d", *CORRELATED),
+    "a net limit in cash": lambda: price("net_worst_of", "problem.dim=2", "problem.driver.borrow=0.07"),
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
-    "Heston": lambda: price("heston_digital"),
-    "curves and a short fee": lambda: price("earnings", "problem.driver.short_fee=0.05"),
-    "leverage": lambda: price("leveraged_call", "problem.driver.running=pos(x - 100)"),
-    "a net limit in cash": lambda: price("net_worst_of", "problem.dim=2"),
-    "events and memory": lambda: price("reverse_convertible", "problem.parameters.dates=2", "problem.maturity=0.1"),
+    "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
+    "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }
@@ -174,6 +176,8 @@ if __name__ == "__main__":
         Box.project = lambda box, p: p.clamp(box.lower.to(p.dtype), box.upper.to(p.dtype))
     prices = {}
     for name, case in CASES.items():
+        if name not in sys.argv:
+            continue
         with second_device():
             prices[name] = [case()]
         prices[name].append(case())

@@ -159,3 +159,12 @@ def test_two_nodes_under_torchrun(tmp_path, unbroken):
     assert first.json["price"] == pytest.approx(unbroken, abs=0.02)
     assert second == Outcome(0, "", second.err)
     assert len(list((tmp_path / "lightning_logs").iterdir())) == 1
+
+
+@pytest.mark.slow
+def test_two_processes_price_a_term_sheet_in_cash_with_an_error_bar(tmp_path):
+    limit = "problem.constraint={type: cash, limits: {type: box, lower: -120, upper: 120}}"
+    curve = "problem.dynamics.sigma={times: [0.5, 1], values: [0.3, 0.4]}"
+    problem = ("reverse_convertible", "problem.parameters.dates=2", limit, curve)
+    result = finish(start(*problem, "time.substeps=2", "trainer.devices=2", "--out", tmp_path / "run", "--json")).json
+    assert abs(result["price"] - cbsde("reference", *problem, "--json").json["price"]) < 2 * result["error"] < 0.1
