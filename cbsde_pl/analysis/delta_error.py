@@ -126,24 +126,29 @@ class NestedSimulation:
         x, now = model.x0.to(stream.device).repeat(count, 1), 0.0
         for index in (*(index for index in grid.events if index <= self.surface.index_at(t)), None):
             end = t if index is None else grid.times[index]
-            if end > now:
+            if end > now and not self._whole:
+                x, now = self._along_grid(now, x, end, stream), end
+            elif end > now:
                 db = torch.special.ndtri(stream.sobol(count, model.noises)) * math.sqrt(end - now)
                 db = db[stream.permutation(count)] if now else db
-                x, now = advance(model, now, x, end - now, db, stream, self._pieces(end - now)), end
+                x, now = advance(model, now, x, end - now, db, stream, 1), end
             if index is not None:
                 _, ended, x = through_events(model.events_at(end), end, x, self.surface.before[index].value)
                 if ended.any() and not ended.all():
                     x = x[~ended][torch.arange(count) % int((~ended).sum())]
         return x
 
-    def _pieces(self, span: float) -> int:
-        """For so long a time. Delta needs less accuracy than the price, so a step of the grid takes one."""
-        grid = self.surface.grid
-        if self.model.dynamics.exact or (grid.pieces == 1 and self.model.dynamics.steady):
-            return 1
-        return 2 * math.ceil(
-            span / self.model.maturity * (grid.last if self.model.dynamics.steady else 4 * grid.last) / 2
-        )
+    @property
+    def _whole(self) -> bool:
+        """Whether one step of any length is exact."""
+        return self.model.dynamics.exact or (self.surface.grid.pieces == 1 and self.model.dynamics.steady)
+
+    def _along_grid(self, t: float, x: Tensor, end: float, stream: Stream) -> Tensor:
+        """X at ``end`` from x (n, d), over the grid's times, which lie on the breaks. The halves are antithetic."""
+        for start, stop in itertools.pairwise([t, *(s for s in self.surface.grid.times if t < s < end), end]):
+            db = stream.normal((len(x) + 1) // 2, self.model.noises) * math.sqrt(stop - start)
+            x = advance(self.model, start, x, stop - start, torch.cat([db, -db])[: len(x)], stream, 2)
+        return x
 
     def _value(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""
@@ -153,16 +158,19 @@ class NestedSimulation:
         most = max(
             8,
             min(
-                _PAIRS if self._pieces(model.maturity) == 1 else _PAIRS // 4,
+                _PAIRS if self._whole else _PAIRS // 2,
                 _MOST_WORK // (len(x) * self.ranks * model.dim),
             ),
         )
 
         def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
-            blocks, pieces = x.split(Branches.rows(x, pairs)), self._pieces(end - t)
-            centred = smooth and pieces == 1 and model.noises == 1 and not isinstance(surface.after[last], Composite)
+            blocks = x.split(Branches.rows(x, pairs))
+            if not self._whole:
+                ends = (self._along_grid(t, part.repeat(2 * pairs, 1), end, stream) for part in blocks)
+                return torch.cat([function(u).view(2 * pairs, -1).mean(0) for u in ends])
+            centred = smooth and model.noises == 1 and not isinstance(surface.after[last], Composite)
             return torch.cat(
-                [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, pieces) for part in blocks]
+                [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, 1) for part in blocks]
             )
 
         # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
@@ -170,15 +178,13 @@ class NestedSimulation:
         value = mean(
             surface.after[last].value,
             times[last],
-            most * more if model.noises > 1 or isinstance(surface.after[last], Composite) else 32,
+            most * more if model.noises > 1 or not self._whole or isinstance(surface.after[last], Composite) else 32,
         )
         edges = [
             t,
             *(
                 times[index]
-                for index in range(
-                    first + 1, last, -(-(last - first) // (_MOST_STEPS if self._pieces(model.maturity) == 1 else 6))
-                )
+                for index in range(first + 1, last, -(-(last - first) // (_MOST_STEPS if self._whole else 6)))
             ),
             times[last],
         ]

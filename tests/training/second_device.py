@@ -16,7 +16,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from cbsde_pl import Box, Problem, facelift, solve
+from cbsde_pl import Box, Cash, L1Ball, Net, Problem, facelift, solve
+from cbsde_pl.problem.constraints.binding import as_constraint
+from cbsde_pl.problem.constraints.intersection import Intersection
+from cbsde_pl.search.heuristics import filled
+from cbsde_pl.settings import TrainerSettings
 from cbsde_pl.training import ranks
 
 _setup_privateuseone_for_python_backend("emulated")
@@ -159,10 +163,20 @@ def price(name, *overrides, **settings):
     return solve(problem, 1, 1, settings=SMALL | settings, progress=False).price
 
 
+def limits():
+    """A whole solve under these takes too many small operations for the emulation."""
+    x = torch.linspace(0.5, 2, 12, dtype=torch.float64).view(4, 3).to(ranks.choose_device(TrainerSettings()))
+    lists = ([Box(-1, 1), Net(-1, 1)], [Box(-1, 1), Net(-1, 1), L1Ball(2)])
+    with mock.patch.object(Intersection, "_extreme_points", lambda *_: (torch.eye(3).double(), False)):
+        sets = [as_constraint(Cash(limits), 3) for limits in lists]
+    return sum(float(c.hedge(x, x[:, 0], x).sum() + c.support(filled(c, x[:, None])).sum()) for c in sets)
+
+
 #: A new feature adds a line here.
 CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
-    "a net limit in cash": lambda: price("net_worst_of", "problem.dim=2", "problem.driver.borrow=0.07"),
+    "two assets": lambda: price("ball_2d", "problem.dynamics.correlation=0.3", "problem.driver.borrow=0.07"),
+    "lists of limits": limits,
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
