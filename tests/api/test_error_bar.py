@@ -11,7 +11,8 @@ from support import TINY, cbsde, claim, shipped
 from cbsde_pl import AccuracyWarning, Box, Diffusion, InputError, load, reference, solve
 from cbsde_pl.search.function_search import FunctionSearch
 
-pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning")
+# The hedge has tests of its own.
+pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore:Delta is about")
 QUICK = ("far_call",)
 #: The others repeat a kind, and take a minute or more. `scripts/audit.py --cases` runs them all.
 SLOW = (
@@ -26,7 +27,6 @@ SLOW = (
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
-@pytest.mark.filterwarnings("ignore:Delta is about")
 def test_a_known_price_lies_within_twice_the_bar(name):
     case = CASES[name]
     solution = solve(case.problem())
@@ -49,7 +49,6 @@ def test_the_bar_is_printed_and_stored_with_its_parts(digital_run):
     assert f"{solution.price:.6g} ± 0.00" in cbsde("train", "--resume", digital_run).out
 
 
-@pytest.mark.filterwarnings("ignore:Delta is about")
 def test_poor_networks_are_corrected_and_the_value_follows():
     starved = {"network.ramps": 4, "network.width": 1, "sampling.points": 64, "optim.budget": 0.01}
     solution = solve(shipped("digital"), 2, 1, settings=starved | {"facelift.inner": False})
@@ -72,7 +71,6 @@ def test_a_search_that_stops_short_shows_in_the_bar(monkeypatch):
     assert abs(solution.price - 75.292) < solution.error
 
 
-@pytest.mark.filterwarnings("ignore:Delta is about")
 def test_only_a_claim_of_both_signs_is_judged_by_its_scale():
     few = {"check.paths": 64, "check.tolerance": 1e-3}
     assert abs(solve(claim("x - exp(0.05)", None), 2, 1, settings=few).price) < 1e-4
