@@ -33,6 +33,8 @@ _DATES = 20
 _WATCHED_DATES = 96
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
+#: If that is above this share of the price, twice the dates are solved for too.
+_DATES_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -102,10 +104,11 @@ class Refinement:
         if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
             return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
         middle, coarse = (self._attempt(_with_fewer_dates(settings, factor)) for factor in (2, 4))
-        step, change = fine.price - middle.price, 2 * fine.price - 3 * middle.price + coarse.price
-        parts = {name: math.hypot(2 * part, middle.parts[name]) for name, part in fine.parts.items()}
-        parts = parts and parts | {"dates": _SLOW_CONVERGENCE * abs(change)}
-        return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
+        found = _extrapolated(fine, middle, coarse)
+        if found.parts.get("dates", 0.0) <= _DATES_ERROR * yardstick(self.model, fine.surface, found.price):
+            return found
+        more = TimeSettings(2 * settings.time.dates, settings.time.substeps)
+        return _extrapolated(self._attempt(dataclasses.replace(settings, time=more)), fine, middle)
 
     def _attempt(self, settings: Settings) -> Attempt:
         found = self.discretised(settings)
@@ -157,6 +160,14 @@ class Refinement:
         self.check_seconds += time.monotonic() - began
         parts = error_parts(price, attempt.price, estimate, deferred)
         return dataclasses.replace(attempt, price=price, estimate=estimate, parts=parts)
+
+
+def _extrapolated(fine: Attempt, middle: Attempt, coarse: Attempt) -> Attempt:
+    """To first order in the dates' spacing, which halves from one to the next."""
+    step, change = fine.price - middle.price, 2 * fine.price - 3 * middle.price + coarse.price
+    parts = {name: math.hypot(2 * part, middle.parts[name]) for name, part in fine.parts.items()}
+    parts = parts and parts | {"dates": _SLOW_CONVERGENCE * abs(change)}
+    return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
 
 
 def _with_fewer_dates(settings: Settings, factor: int) -> Settings:
