@@ -17,7 +17,7 @@ from cbsde_pl.settings import fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The commands of the other pages are long studies or need GPUs, so they are only parsed.
-RUN = ("README.md", "problem.md", "commands.md")
+RUN = ("README.md", "problem.md", "markets.md", "events.md", "commands.md")
 
 
 @pytest.mark.slow

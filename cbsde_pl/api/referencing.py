@@ -14,6 +14,8 @@ from cbsde_pl.torch_state import torch_defaults
 
 #: The continuous constraint is extrapolated from so many dates and half as many.
 _MANY_DATES = 400
+#: A gap that closes only as the root of the spacing leaves less than this multiple of the extrapolation.
+_SLOW_CONVERGENCE = 2.5
 
 
 @dataclass(frozen=True)
@@ -37,4 +39,6 @@ def reference(
     for doubt in model.doubts():
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
     gap = grid.price - finite_differences(problem, _MANY_DATES // 2, chosen.facelift.inner).price if continuous else 0.0
-    return Reference(grid.price + gap, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + abs(gap))
+    return Reference(
+        grid.price + gap, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + _SLOW_CONVERGENCE * abs(gap)
+    )

@@ -39,7 +39,8 @@ def events(line: Slice) -> Figure:
             acts, (label, colour), x = ends | (cash != 0) | (after != x).any(1), kinds[type(event)], after
             regions.fill_betweenx(line.along, t - width, t + width, where=acts.numpy(), color=colour, linewidth=0)
             drawn |= {label: Patch(color=colour, label=label)} if acts.any() else {}
-    regions.set(title="Events", xlabel="t", ylabel=line.label, ylim=line.along[[0, -1]])
+    regions.set(title="Events", xlabel="t", ylabel=line.label)
+    regions.set(xlim=(0, 1.03 * model.maturity), ylim=line.along[[0, -1]])
     regions.legend(handles=drawn.values(), fontsize="small", loc="lower left", framealpha=0.95)
 
     index = max(

@@ -31,7 +31,8 @@ class EventSearch(FunctionSearch):
     def __init__(self, value: Composite, constraint: Constraint, stream: Stream, effort: int) -> None:
         objective = network_objective(value, constraint, None)
         super().__init__(objective, value.coordinates, value.baskets / objective.unit, stream, effort)
-        self.far, self.rows = distance_grid(_PROBES, effort), 4 * self.rows
+        self.probes, self.rows = distance_grid(_PROBES, effort), 4 * self.rows
+        self.far = torch.cat([self.probes, self.far[self.far.abs() < 10]]).unique()
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.start(x)
@@ -40,10 +41,11 @@ class EventSearch(FunctionSearch):
             moves[torch.arange(len(x), device=x.device)], objective=dataclasses.replace(self.objective, cost_factor=0.5)
         )
         for axis in self.objective.unit.diag()[self.objective.axes]:
-            probes.line(ray(axis[None]), self.far, zooms=0)
+            probes.line(ray(axis[None]), self.probes, zooms=0)
         self._on(moves, probes.moved, lambda some: heuristics.along_axes(some, self.far, self._ZOOMS, find_jumps=True))
+        known = self.share(moves)
         if self.dim > 1:
-            if self.share(moves):
+            if known:
                 heuristics.cheapest_subsets(moves, self.ends, self.known, self.stream)
             self.attempt(moves, self._explore)
             self._on(moves, moves.moved, lambda some: self.refine(some, self.effort))

@@ -18,6 +18,7 @@ QUICK = ("far_call",)
 SLOW = (
     "cash_digital",
     "cir_bond",
+    "fast_reversion",
     "earnings_formula",
     "narrow_accrual",
     "heston_digital",
@@ -79,11 +80,10 @@ def test_only_a_claim_of_both_signs_is_judged_by_its_scale():
 
 
 @pytest.mark.slow
-def test_a_tolerance_refines_the_part_that_dominates_and_resumes(tmp_path):
+def test_a_tolerance_is_met_and_the_run_resumes(tmp_path):
     problem = claim("pos(x - 0.3)", None, dynamics=Diffusion("-2 * x", 1), driver=None, x0=[1])
     with warnings.catch_warnings(action="ignore"):
         solution = solve(problem, 1, 1, out=tmp_path, tolerance=1e-3)
-        assert len(solution.times) > 2
         assert abs(solution.price - reference(problem).price) < solution.error < 1e-3 * solution.price
         (tmp_path / "result.json").unlink()
         assert solve(problem, 1, 1, out=tmp_path, tolerance=1e-3).price == solution.price

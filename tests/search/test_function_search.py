@@ -172,6 +172,12 @@ def test_k_of_n_assets_beyond_a_level(dim, count, sign, limit):
     assert ((1 - limit * cheapest).clamp_min(0) - found).abs().max() < 2e-3
 
 
+def test_the_near_side_of_a_small_hill():
+    changes = {"dynamics": Diffusion(0, 0.5), "driver": None, "x0": [0] * 6}
+    x, found, _ = searched("clip(1 - 5 * (norm(x) - 0.6), 0, 1)", Ball(0.8), 6, **changes)
+    assert ((1 - 0.8 * (x.norm(dim=1) - 0.6).relu()).relu() - found).abs().max() < 1e-3
+
+
 def test_two_baskets_that_must_both_move():
     x, found, _ = searched("(mean(x[:5]) > 0.95) * (mean(x[5:]) < 1.1)", Box(-0.5, 0.5), 10, count=2048)
     distance = (0.95 - x[:, :5]).sum(1).clamp_min(0) + (x[:, 5:] - 1.1).sum(1).clamp_min(0)

@@ -13,7 +13,7 @@ from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, Value
 
 #: A barrier watched at dates is as one watched always that lies so many deviations of a step further out
-#: (Broadie, Glasserman and Kou, 1997). The same holds where the limit reflects the paths from it.
+#: (Broadie, Glasserman and Kou, 1997). Under a limit that binds there, a smaller error of that order is left.
 _OVERSHOOT = 0.5826
 
 

@@ -84,7 +84,7 @@ class FaceliftModule(StageModule):
         if self.constraint is None:
             return self.network(x), {}
         value, gradient = _value_and_gradient(self.network, x)
-        excess = (gradient - self.constraint.hedge(x, value.detach(), gradient.detach())).abs() @ self.length
+        excess = (gradient - self.constraint.hedge(x, value, gradient.detach())).abs() @ self.length
         weight = weight / self.network.size
         return value, {"constraint": (weight * excess).mean(), "domination": (weight * (phi - value).relu()).mean()}
 
