@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from audit_grid import Function, Grid
+from note_grid import Note
 from scipy import integrate, special, stats
 
 from cbsde_pl import (
@@ -18,6 +19,7 @@ from cbsde_pl import (
     DifferentialRates,
     Diffusion,
     Exercise,
+    Fix,
     Heston,
     KnockOut,
     L1Ball,
@@ -109,6 +111,23 @@ def one_asset(rng: Random) -> Drawn:
         maturity * year,
     )
     return Drawn(f"one asset, {unit}" + ", coupon" * bool(rate), problem, notional * price)
+
+
+def worst_of_note(rng: Random) -> Drawn:
+    """An autocallable on one or two assets under a limit, which may remember a knock-in."""
+    sigma = tuple(_between(rng, 0.18, 0.4) for _ in range(rng.integers(1, 3)))
+    rho, (rate, dividend) = round(rng.uniform(-0.2, 0.8), 2), rng.uniform(0, 0.05, 2).round(3).tolist()
+    maturity, dates, barrier = _between(rng, 0.7, 3), int(rng.choice([2, 4, 6])), float(rng.integers(60, 86))
+    coupon, limit, knock_in = _between(rng, 1, 5), _between(rng, 1.5, 5), bool(rng.integers(2))
+    events = [Fix("hit", 0, f"hit or min(x) < {barrier}", dates)] * knock_in
+    events += [Pay(f"{coupon} * (min(x) > {barrier})", dates), KnockOut("min(x) > 100", dates, 100)]
+    payoff = "where(hit, min(100, min(x)), 100)" if knock_in else f"where(min(x) > {barrier}, 100, min(x))"
+    market, x0 = BlackScholes(0.07, sigma, rho, dividend), [100] * len(sigma)
+    return Drawn(
+        "note" + " with a knock-in" * knock_in,
+        Problem(market, DifferentialRates(rate), payoff, Box(-limit, limit), x0, maturity, events=events),
+        Note(sigma, rho, rate, dividend, maturity, dates, barrier, coupon, limit, knock_in).price(),
+    )
 
 
 def term_sheet(rng: Random) -> Drawn:
@@ -390,7 +409,8 @@ def baskets(rng: Random) -> Drawn:
 #: Every twenty seeds in a row have this mixture.
 FAMILIES = [
     *[one_asset] * 8,
-    *[term_sheet] * 2,
+    term_sheet,
+    worst_of_note,
     tail,
     term_structures,
     diffusion,

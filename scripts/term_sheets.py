@@ -10,37 +10,13 @@ import argparse
 import dataclasses
 import math
 import time
-from collections.abc import Callable
 
 import numpy as np
 from audit_grid import Grid
-from scipy import fft
-from scipy.interpolate import RegularGridInterpolator
+from note_grid import Note
 
 from cbsde_pl import BlackScholes, Box, DifferentialRates, Fix, KnockOut, Pay, Problem, Solution, solve
 from cbsde_pl.allocator import keep_memory
-
-
-def phoenix_grid(
-    t: float = 0.0, sigma: tuple[float, float] = (0.25, 0.3), rate: float = 0.03, limit: float = 3.0, rho: float = 0.6
-) -> Callable[[np.ndarray], np.ndarray]:
-    """States (n, 2) -> the value of phoenix_2d and its deltas (n, 3), just after any events at t."""
-    spacing = math.log(100 / 70) / 70  # both barriers are nodes, which take the higher side of each jump
-    spots = 100 * np.exp((np.arange(1200) - 600) * spacing)
-    worst = np.minimum.outer(spots, spots)
-    a, b = 2 * np.pi * fft.fftfreq(1200, spacing)[:, None], 2 * np.pi * fft.rfftfreq(1200, spacing)
-    decay = rate + ((sigma[0] * a) ** 2 + (sigma[1] * b) ** 2) / 2 + rho * sigma[0] * sigma[1] * a * b
-    decay = decay - 1j * ((rate - 0.02 - sigma[0] ** 2 / 2) * a + (rate - 0.02 - sigma[1] ** 2 / 2) * b)
-    value, now = np.where(worst > 69.99, 100, worst), 3.0
-    while now > t + 1e-9:
-        value = np.where(worst > 100.01, 100, np.where(worst > 99.99, np.maximum(value, 100), value)) + 2 * (
-            worst > 69.99
-        )
-        for _ in range(2):
-            up = np.maximum.accumulate((value - limit * spots)[:, ::-1], axis=1)[:, ::-1] + limit * spots
-            value = np.maximum(up, np.maximum.accumulate(value + limit * spots, axis=1) - limit * spots).T
-        value, now = fft.irfft2(fft.rfft2(value) * np.exp(-decay * min(0.25, now - t))), now - 0.25
-    return RegularGridInterpolator((spots, spots), np.stack([value, *np.gradient(value, spots, spots)], axis=2))
 
 
 def solved(problem: Problem, seed: int) -> Solution:
@@ -79,20 +55,20 @@ def phoenix(seed: int) -> None:
             x = x[x.min(1) <= 100]
             shocks = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], len(x))
             x, now = x * np.exp((0.01 - sigma**2 / 2) * h + sigma * shocks * h**0.5), now + 0.25
-        exact = phoenix_grid(t)(x)[:, 1:]
+        exact = Note().at(t)(x)[:, 1:]
         print(
             f"delta at t = {t:.3f}: {np.linalg.norm(solution.delta(t, x).numpy() - exact) / np.linalg.norm(exact):.1%}"
         )
 
     def price(**changes: object) -> float:
-        return float(phoenix_grid(**changes)(np.array([100.0, 100.0]))[0, 0])  # type: ignore[arg-type]
+        return Note(**changes).price()  # type: ignore[arg-type]
 
-    start, steps = phoenix_grid(), np.eye(2) * 1.02
+    start, steps = Note().at(0.0), np.eye(2) * 1.02
     correlation = (price(rho=0.61) - price(rho=0.59)) / 0.02
     right = {
         "delta": start(np.array([100.0, 100.0]))[0, 1:].tolist(),
         "gamma": ((start(100 + steps) - start(100 - steps))[:, 1:] / 2.04).ravel().tolist(),
-        "theta": [(price(t=0.002) - price()) / 0.002],
+        "theta": [(Note().at(0.002)(np.array([100.0, 100.0]))[0, 0] - start(np.array([100.0, 100.0]))[0, 0]) / 0.002],
         "vega": [(price(sigma=(0.25, 0.3) + e) - price(sigma=(0.25, 0.3) - e)) / 0.01 for e in np.eye(2) * 0.005],
         "rho": [(price(rate=0.031) - price(rate=0.029)) / 0.002],
         "correlation": [0, correlation, correlation, 0],

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import torch
-
 from cbsde_pl.analysis.convexity import is_convex
 from cbsde_pl.analysis.estimator import STANDARD_ERRORS, Estimate, Estimator
 from cbsde_pl.analysis.forward import ForwardSimulation
@@ -59,9 +57,7 @@ def yardstick(model: Model, surface: Surface, price: float) -> float:
     network = surface.after[surface.grid.last]
     normal = Stream("signs", device=network.size.device).normal(4096, model.dim)
     x = network.typical(normal, model)
-    rates = [model.driver.running_part(model.maturity * (k + 0.5) / 4, x, 0 * x[:, 0], 0 * x) for k in range(4)]
-    rates += [e.happen(e.times[-1], x, model.payoff).cash for e in model.events if e.times]
-    pays, size = torch.cat([model.payoff(x), *rates]), float(network.size)
+    pays, size = model.payments(x), float(network.size)
     return max(abs(price), 0.1 * size) if min(pays.max(), -pays.min()) > 1e-9 * size else abs(price)
 
 

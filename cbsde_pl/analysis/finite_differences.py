@@ -52,36 +52,48 @@ class GridSolution:
         return np.interp(x, self.x, np.gradient(self.values[np.abs(self.dates - t).argmin()], self.x))
 
 
+class FiniteDifferences:
+    """For a 1-D problem with the constraint at dates, or at T only if not ``inner``."""
+
+    def __init__(self, problem: Problem, inner: bool = True) -> None:
+        model = model_of(problem)
+        if model.noises != 1:
+            raise InputError(
+                f"Finite differences need one dimension, and this problem has {model.noises}. "
+                "Use the error check instead."
+            )
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # about the solver's own steps
+            found = discretise(model, Settings(), torch.device("cpu"), graded=False)
+        if len(found.distribution.gates) < len(model.memory):
+            raise InputError(
+                "Finite differences take memory with few values, such as flags and counts, and this claim's has many. "
+                "Use the error bar instead."
+            )
+        self.model, self.found, self.inner = model, found, inner
+        self.breaks = sharp_changes(model, found.distribution, make_grid(model.maturity, 20, 1, 1).times, found.size)
+
+    def solve(self, dates: int | Sequence[float]) -> GridSolution:
+        model, found = self.model, self.found
+        times = make_grid(model.maturity, dates, 1, model.maturity, model.event_times).times
+        model = model.watched(times)
+        solved = functools.partial(_solve, model, found.distribution, times, self.breaks, self.inner)
+        fine, coarse = solved(*_FINE), solved(*_COARSE)
+        error, scale = abs(fine.price - coarse.price), max(abs(coarse.price), found.size)
+        # A grid as coarse but as wide as the fine one tells the effect of its reach from that of its spacing.
+        wide = (round(_COARSE[0] * _FINE[2] / _COARSE[2]), _COARSE[1], _FINE[2])
+        if not error < 0.05 * scale and not abs(solved(*wide).price - coarse.price) < error / 2:
+            raise NoFinitePriceError(
+                "No finite price was found: the result depends on how far the grid reaches. The drift, the "
+                "discounting or a running payoff pushes the value's slope past the constraint. "
+                "Widen the constraint or cap the payoff."
+            )
+        if error > 2e-3 * scale:
+            warnings.warn(f"Finite differences moved by {error:.2g} on a coarser grid.", AccuracyWarning, stacklevel=2)
+        return GridSolution(fine.dates, fine.x, fine.values, fine.x0, error)
+
+
 def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inner: bool = True) -> GridSolution:
-    """Solve a 1-D problem with the constraint at ``dates``, or at T only if not ``inner``."""
-    model = model_of(problem)
-    if model.noises != 1:
-        raise InputError(
-            f"Finite differences need one dimension, and this problem has {model.noises}. Use the error check instead."
-        )
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # about the solver's steps, unused here
-        found = discretise(model, Settings(), torch.device("cpu"), graded=False)
-    if len(found.distribution.gates) < len(model.memory):
-        raise InputError(
-            "Finite differences take memory with few values, such as flags and counts, and this claim's has many. "
-            "Use the error bar instead."
-        )
-    times = make_grid(model.maturity, dates, 1, model.maturity, model.event_times).times
-    model = model.watched(times)
-    breaks = sharp_changes(model, found.distribution, make_grid(model.maturity, 20, 1, 1).times, found.size)
-    solved = functools.partial(_solve, model, found.distribution, times, breaks, inner)
-    fine, coarse = solved(*_FINE), solved(*_COARSE)
-    error, scale = abs(fine.price - coarse.price), max(abs(coarse.price), found.size)
-    # A grid as coarse but as wide as the fine one tells the effect of its reach from that of its spacing.
-    wide = (round(_COARSE[0] * _FINE[2] / _COARSE[2]), _COARSE[1], _FINE[2])
-    if not error < 0.05 * scale and not abs(solved(*wide).price - coarse.price) < error / 2:
-        raise NoFinitePriceError(
-            "No finite price was found: the result depends on how far the grid reaches. The drift, the discounting "
-            "or a running payoff pushes the value's slope past the constraint. Widen the constraint or cap the payoff."
-        )
-    if error > 2e-3 * scale:
-        warnings.warn(f"Finite differences moved by {error:.2g} on a coarser grid.", AccuracyWarning, stacklevel=2)
-    return GridSolution(fine.dates, fine.x, fine.values, fine.x0, error)
+    return FiniteDifferences(problem, inner).solve(dates)
 
 
 def grid_facelift(x: Tensor, phi: Tensor, lower: float, upper: float) -> Tensor:
@@ -161,7 +173,7 @@ def _solve(
         v = [stepper.back(row, end, start, pieces) for stepper, row in zip(steppers, v, strict=True)]
         if start in dates:
             if model.events_at(start):
-                v = _through_events(model, start, cells, regimes, torch.stack(v), inner)
+                v = _through_events(model, start, cells, regimes, torch.stack(v), inner and bool(model.limit_at(start)))
             elif inner:
                 v = [_lifted(model, x, row) for row in v]
             values.append(v[first])
@@ -180,7 +192,7 @@ def _through_events(model: Model, t: float, cells: Tensor, regimes: Tensor, v: T
 
     def later(x: Tensor) -> Tensor:
         regime = (x[:, None, 1:] - regimes).abs().sum(2).argmin(1)
-        return between[regime, torch.searchsorted(fine[:, 0].contiguous(), x[:, 0].contiguous())]
+        return between[regime, torch.searchsorted(fine[:-1, 0].contiguous(), x[:, 0].contiguous())]
 
     values = [before_events(model.events_at(t), t, later)(beside_memory(fine, memory)) for memory in regimes]
     return [(_lifted(model, fine[:, 0], row) if lift else row).view(len(nodes), -1).mean(1) for row in values]

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from cbsde_pl.analysis.search_audit import compare_pairs, evolve
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk
-from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import evaluate
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value
@@ -65,22 +64,13 @@ class ForwardSimulation(Walk):
     def _audit(self, paths: Paths, moves: Moves, generations: int, factor: float) -> None:
         """Estimate from a few points what the search has left, and keep what is found."""
         rows = self.stream.permutation(len(moves))[:_AUDITED]
-        some, gains = moves[rows], torch.zeros_like(moves.score)
-        gains[rows] = evolve(some, generations, self.stream) * (factor * len(moves) / len(rows))
-        moves[rows] = some
-        paths.add("search", gains)
+        gains = moves.improve(rows, lambda some: evolve(some, generations, self.stream))
+        paths.add("search", torch.zeros_like(moves.score).index_copy(0, rows, gains) * factor * len(moves) / len(rows))
 
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         (t, end), following = self.grid.times[index : index + 2], self.surface.after[index + 1]
-        exact = following.value if isinstance(following, Composite) else None
-        step = Step(
-            self.model,
-            t,
-            end - t,
-            following,
-            self._finish(later) if index + 1 == self.grid.last else exact,
-            self.grid.pieces,
-        )
+        payoff = self._finish(later) if index + 1 == self.grid.last else None
+        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces)
         growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.push)
         paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)
@@ -100,9 +90,7 @@ class ForwardSimulation(Walk):
             compare_pairs(moves, self.stream)
             # The network generalises over a rare miss, and so points it out.
             suspects = (network(x) - moves.score).topk(min(_AUDITED, len(x))).indices
-            some = moves[suspects]
-            evolve(some, 80, self.stream)
-            moves[suspects] = some
+            moves.improve(suspects, lambda some: evolve(some, 80, self.stream))
             paths.add("search", moves.score - found)
             self._audit(paths, moves, generations=80, factor=1.0)
             lifted = self._valued(paths, moves)

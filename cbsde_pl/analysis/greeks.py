@@ -32,7 +32,7 @@ def jacobian(delta: Callable[[Tensor], Tensor], surface: Surface, t: float, x: T
 
 def theta(run: Run, t: float, x: Tensor) -> Tensor:
     """(n, ·) -> (n,)."""
-    surface = run.surface
+    surface = run.shown
     blend = surface.within(min(surface.index_at(t), surface.grid.last - 1), t)
     # Between dates the slope may leave C, and the equation needs it as it is.
     curvature = jacobian(lambda u: evaluate(blend, u)[1], surface, t, x, run.dim)

@@ -1,5 +1,6 @@
 """A finished run, as the analyses see it."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from torch import Tensor
 from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.description import stored_memory
+from cbsde_pl.problem.description import stored_barriers, stored_memory
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.exact import ExactFacelift
@@ -55,9 +56,17 @@ class Run:
             )
         return self.problem
 
+    @functools.cached_property
+    def shown(self) -> Surface:
+        """The value as a user sees it."""
+        places = stored_barriers(self.config["problem"])
+        if not places:
+            return self.surface
+        return self.surface.knocked_out(self.problem and [model_of(self.problem).events[i] for i in places])
+
     def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) at x (n, d)."""
-        value, gradient = evaluate(self.surface.blend(t), x)
+        value, gradient = evaluate(self.shown.blend(t), x)
         return value, self.project(x, value, gradient)
 
     def hedge_after_events(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -79,8 +79,6 @@ def _is_plain(model: Model) -> bool:
 def _no_volatilities(model: Model) -> str | None:
     if not model.dynamics.exact:
         return "Only BlackScholes has volatilities and correlations to move. A factor's sensitivity is in delta."
-    if any(event.always and not event.is_choice for event in model.events):
-        return "The shift that stands in for a barrier watched always moves with the volatility. Give it dates."
     return None
 
 

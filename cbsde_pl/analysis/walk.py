@@ -20,7 +20,7 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import advance
+from cbsde_pl.sampling.transitions import advance, is_whole
 from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.scheme.targets import INSIDE
 from cbsde_pl.search.event_search import search_of
@@ -88,7 +88,7 @@ class Walk:
 
     def __post_init__(self) -> None:
         self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
-        self.whole = self.grid.pieces == 1 or self.model.dynamics.exact
+        self.whole = is_whole(self.model, self.grid.pieces)
         final = self.surface.after[self.grid.last].value if self.terminal else self.model.payoff
         self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
 
@@ -105,10 +105,10 @@ class Walk:
         )
         for index in range(self.grid.last):
             self.check_interrupts()
-            if len(paths.x) and index in self.grid.dates and self.model.constraint is not None:
-                self.date(paths, index, self.model.constraint)
+            t = self.grid.times[index]
+            if len(paths.x) and index in self.grid.dates and (constraint := self.model.limit_at(t)) is not None:
+                self.date(paths, index, constraint)
             if len(paths.x) and index in self.grid.events:
-                t = self.grid.times[index]
                 _, ended, paths.x = through_events(
                     self.model.events_at(t), t, paths.x, self.surface.before[index].value
                 )

@@ -5,17 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cbsde_pl.analysis.finite_differences import finite_differences
+from cbsde_pl.analysis.finite_differences import FiniteDifferences
+from cbsde_pl.api.refinement import extrapolation, is_continuous
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import AccuracyWarning
 from cbsde_pl.problem.problem import Problem, model_of
-from cbsde_pl.settings import CONTINUOUS
 from cbsde_pl.torch_state import torch_defaults
 
-#: The continuous constraint is extrapolated from so many dates and half as many.
-_MANY_DATES = 400
-#: A gap that closes only as the root of the spacing leaves less than this multiple of the extrapolation.
-_SLOW_CONVERGENCE = 2.5
+#: The continuous constraint is extrapolated from so many dates, a half and a quarter of them.
+_MANY_DATES = 320
 
 
 @dataclass(frozen=True)
@@ -34,11 +32,9 @@ def reference(
     """Solve a 1-D problem by finite differences, with no network. The arguments are those of ``solve``."""
     model = model_of(problem)
     chosen = merged_settings(problem.settings, settings, named={"time.dates": dates})
-    continuous = chosen.time.dates == CONTINUOUS or model.always
-    grid = finite_differences(problem, _MANY_DATES if continuous else chosen.time.dates, chosen.facelift.inner)
+    counts = [_MANY_DATES // 2**k for k in range(3)] if is_continuous(model, chosen) else [chosen.time.dates]
+    grid, *fewer = map(FiniteDifferences(problem, chosen.facelift.inner).solve, counts)
     for doubt in model.doubts():
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
-    gap = grid.price - finite_differences(problem, _MANY_DATES // 2, chosen.facelift.inner).price if continuous else 0.0
-    return Reference(
-        grid.price + gap, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + _SLOW_CONVERGENCE * abs(gap)
-    )
+    step, error = extrapolation(grid.price, fewer[0].price, fewer[1].price) if fewer else (0.0, 0.0)
+    return Reference(grid.price + step, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + error)

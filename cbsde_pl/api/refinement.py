@@ -56,6 +56,11 @@ class Attempt:
         return sum(self.parts.values())
 
 
+def is_continuous(model: Model, settings: Settings) -> bool:
+    """Whether the price is extrapolated from several counts of dates."""
+    return settings.time.dates == CONTINUOUS or model.always
+
+
 def first_settings(model: Model, settings: Settings) -> Settings:
     """Those of the first induction."""
     if settings.tolerance and not settings.check.enabled:
@@ -86,7 +91,7 @@ class Refinement:
 
     @property
     def continuous(self) -> bool:
-        return self.settings.time.dates == CONTINUOUS or self.model.always
+        return is_continuous(self.model, self.settings)
 
     def run(self) -> Attempt:
         best = latest = self._solve(first_settings(self.model, self.settings))
@@ -162,11 +167,21 @@ class Refinement:
         return dataclasses.replace(attempt, price=price, estimate=estimate, parts=parts)
 
 
+def extrapolation(fine: float, middle: float, coarse: float, noise: float = 0.0) -> tuple[float, float]:
+    """What to add to the first of three prices whose dates' spacing doubles, to first order in it, and the error.
+
+    Only what stands out from the ``noise`` of the extrapolation's change is a sign of slow convergence.
+    """
+    change = abs(2 * fine - 3 * middle + coarse)
+    return fine - middle, max(_SLOW_CONVERGENCE * (change - 2 * noise), change / 2)
+
+
 def _extrapolated(fine: Attempt, middle: Attempt, coarse: Attempt) -> Attempt:
-    """To first order in the dates' spacing, which halves from one to the next."""
-    step, change = fine.price - middle.price, 2 * fine.price - 3 * middle.price + coarse.price
+    weighted = zip((2, 3, 1), (fine, middle, coarse), strict=True)
+    noise = math.hypot(*(weight * each.estimate.stderr for weight, each in weighted if each.estimate))
+    step, error = extrapolation(fine.price, middle.price, coarse.price, noise)
     parts = {name: math.hypot(2 * part, middle.parts[name]) for name, part in fine.parts.items()}
-    parts = parts and parts | {"dates": _SLOW_CONVERGENCE * abs(change)}
+    parts = parts and parts | {"dates": error}
     return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
 
 

@@ -74,7 +74,7 @@ class Solution:
     def value(self, t: float, x: Any, **memory: Any) -> Tensor:
         """The least capital that covers the claim: x (n, d) -> (n,)."""
         t, states = self._inputs(t, x, memory)
-        value = sum(weight * network.value(states) for weight, network in self._run.surface.blend(t))
+        value = sum(weight * network.value(states) for weight, network in self._run.shown.blend(t))
         return torch.as_tensor(value).to(result_dtype(x))
 
     @torch_defaults()

@@ -2,10 +2,11 @@
 
 import dataclasses
 import hashlib
-import itertools
 import json
+import math
 import re
 import sys
+import time
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,9 @@ from cbsde_pl.storage.files import read_json, write_json
 from cbsde_pl.tables.book import Book, save_rows
 from cbsde_pl.tables.sweep import save_table, table_row
 
+#: A book is written whole, so not after each of many quick trades.
+_SAVE_SECONDS = 1.0
+
 
 def sweep_command(arguments: Namespace) -> None:
     if arguments.config is None:
@@ -35,7 +39,7 @@ def _results(jobs: Sequence[Job], folder: Path, arguments: Namespace) -> Iterato
     """What a cluster returns is kept here, since its workers keep nothing."""
     kept = [folder / "results" / f"{_digest(job.config.tree)}.json" for job in jobs]
     due = [i for i, file in enumerate(kept) if not (arguments.scheduler and file.is_file())]
-    yield from ((i, read_json(kept[i])) for i in range(len(jobs)) if i not in set(due))
+    yield from ((i, read_json(kept[i])) for i in sorted({*range(len(jobs))} - {*due}))
     for done, (place, result) in enumerate(
         solve_all([jobs[i] for i in due], arguments.jobs, arguments.scheduler), start=1
     ):
@@ -74,9 +78,15 @@ def _price_book(arguments: Namespace) -> None:
             name = _digest(job.config.tree)
             jobs[name] = dataclasses.replace(job, out=folder / f"trade_{name}")
             places[name].append(place)
+    names, saved = list(jobs), -math.inf
     with resumable(folder, sys.argv[1:]):
-        for index, result in itertools.chain([(None, {})], _results(list(jobs.values()), folder, arguments)):
-            results |= {} if index is None else dict.fromkeys(places[list(jobs)[index]], result)
+        try:
+            for index, result in _results(list(jobs.values()), folder, arguments):
+                results |= dict.fromkeys(places[names[index]], result)
+                if is_leader() and time.monotonic() - saved > _SAVE_SECONDS:
+                    save_rows(book.priced(results), file)
+                    saved = time.monotonic()
+        finally:
             if is_leader():
                 save_rows(book.priced(results), file)
     header, *rows = book.priced(results)

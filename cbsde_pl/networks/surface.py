@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.records import from_record
+from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.grid import Grid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES
@@ -81,6 +83,14 @@ class Surface:
             return self.before[index]
         t = self.grid.times[index]
         return Composite(self.before[index], model.events_at(t) if model else None, t)
+
+    def knocked_out(self, barriers: Sequence[Event] | None) -> "Surface":
+        """With the rebate beyond ``barriers`` that are watched always, where the networks hold only a continuation."""
+        before, after = (
+            {index: Composite(network, barriers, self.grid.times[index]) for index, network in side.items()}
+            for side in (self.before, self.after)
+        )
+        return Surface(self.grid, dict(before), dict(after))
 
     def shift_start(self, amount: float) -> None:
         """Add to the value at t = 0."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from cbsde_pl.config.keys import squash
 from cbsde_pl.formulas.values import plain
 from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TYPES
 from cbsde_pl.problem.curve import Curve
@@ -58,3 +59,9 @@ def describe_value(value: Any) -> Any:
 def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
     """The memory's names and starts, from a description."""
     return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] == "fix"}
+
+
+def stored_barriers(spec: Mapping[str, Any]) -> list[int]:
+    """The places among a description's events of the barriers that are watched always."""
+    events = enumerate(spec.get("events", []))
+    return [i for i, event in events if event["type"] == "knock_out" and squash(str(event["at"])) == "always"]

@@ -1,6 +1,5 @@
 """The constrained BSDE to solve."""
 
-import copy
 import dataclasses
 import functools
 import itertools
@@ -24,7 +23,7 @@ from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
-from cbsde_pl.problem.events.base import Event, through_events
+from cbsde_pl.problem.events.base import Event, Outcome, through_events
 from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
 from cbsde_pl.torch_state import torch_defaults
 
@@ -66,14 +65,26 @@ class Model:
         """Whether some event happens at all times."""
         return any(event.always for event in self.events)
 
+    @functools.cached_property
+    def opening(self) -> Outcome:
+        """What happens at t = 0 and x0 without the holder's choice."""
+        events = [event for event in self.events_at(0.0) if not event.is_choice]
+        return through_events(events, 0.0, self.x0[None], self.payoff)
+
+    def limit_at(self, t: float) -> Constraint | None:
+        """At a constraint date. A claim that ends at once has no hedge to limit."""
+        return None if not t and self.opening.ends else self.constraint
+
     def doubts(self) -> list[str]:
         """Signs that the problem is not the one that was meant."""
-        notes, x0 = self.driver.doubts(self.x0, self.maturity), self.x0[None]
-        opening = [event for event in self.events_at(0.0) if not event.is_choice]
-        cash, ended, _ = through_events(opening, 0.0, x0, self.payoff)
-        return notes + [
-            f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(cash):g}."
-        ] * bool(ended)
+        note = f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(self.opening.cash):g}."
+        return self.driver.doubts(self.x0, self.maturity) + [note] * bool(self.opening.ends)
+
+    def payments(self, x: Tensor) -> Tensor:
+        """A sample of all that the claim pays at the states x (n, d): at T, as a rate, and at its events."""
+        rates = [self.driver.running_part(self.maturity * k / 4, x, 0 * x[:, 0], 0 * x) for k in range(5)]
+        events = [event.happen(event.times[-1], x, self.payoff).cash for event in self.events if event.times]
+        return torch.cat([self.payoff(x), *rates, *events])
 
     def events_at(self, t: float) -> list[Event]:
         """At a constraint date."""
@@ -83,9 +94,8 @@ class Model:
         """With the events that happen always looked at on these dates only."""
         if not self.always:
             return self
-        events = tuple(map(copy.copy, self.events))
-        for event in events:
-            event.spacing = event.always * sum((b - a) ** 2 for a, b in itertools.pairwise(dates)) / self.maturity
+        spacing = sum((b - a) ** 2 for a, b in itertools.pairwise(dates)) / self.maturity
+        events = tuple(event.watched(spacing, self.constraint is not None) for event in self.events)
         return dataclasses.replace(self, events=events)
 
 
@@ -186,10 +196,7 @@ def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
     spread = torch.linspace(0, 2.5, rows, dtype=torch.float64)[:, None] * model.maturity**0.5
     x = model.x0.repeat(rows, 1)
     # Stored runs are recognised by their values at these very points.
-    if dynamics.exact:
-        x = dynamics.step(0.0, x, 0.0, noise[0] * spread)
-    else:
-        x = dynamics.confine(x + dynamics.diffuse(0.0, x, noise[0] * spread))
+    x = dynamics.displace(0.0, x, noise[0] * spread)
     x[:, model.noises :] += noise[0, :, model.noises :].abs().round()
     payoff = model.payoff(x)
     size = payoff.abs().mean().item() or 1.0

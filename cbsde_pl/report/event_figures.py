@@ -13,6 +13,7 @@ from cbsde_pl.problem.events.exercise import Exercise
 from cbsde_pl.problem.events.fix import Fix
 from cbsde_pl.problem.events.knock_out import KnockOut
 from cbsde_pl.problem.events.pay import Pay
+from cbsde_pl.problem.problem import model_of
 from cbsde_pl.report.figures import Slice
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, RED, panels
 
@@ -21,7 +22,7 @@ _GREEN = "#2e8b57"
 
 def events(line: Slice) -> Figure:
     """Where each event acts along the slice, and the facelift at the date where it adds most."""
-    run, model, grid = line.run, line.model, line.run.surface.grid
+    run, model, grid = line.run, model_of(line.run.stated), line.run.surface.grid
     figure, (regions, values) = panels(2, width=5.8)
     kinds = {
         Pay: ("pays", _GREEN),
@@ -50,7 +51,7 @@ def events(line: Slice) -> Figure:
     before = before.masked_fill(~run.inside(grid.times[index], line.x), torch.nan)
     values.plot(line.along, before, color=GREY, label="before the facelift")
     if run.surface.lifted(index):
-        after = before + run.lift(index, line.x)
+        after = torch.maximum(before, run.shown.after[index].value(line.x))
         values.plot(line.along, after, color=BLUE, label="after it")
         values.fill_between(line.along, before, after, color=BLUE, alpha=0.12, linewidth=0)
     values.set(title=f"Value at the events of t = {grid.times[index]:.3g}", xlabel=line.label)

@@ -23,6 +23,11 @@ _SOBOL_PAIRS = 128
 DEFAULT_PIECES = 8
 
 
+def is_whole(model: Model, pieces: int) -> bool:
+    """Whether a step is taken at once, so that its end depends on the total increment alone."""
+    return pieces == 1 or model.dynamics.exact
+
+
 def advance(
     model: Model, t: float, x: Tensor, h: float, db: Tensor, stream: Stream, pieces: int, push: Tensor | None = None
 ) -> Tensor:
@@ -146,7 +151,7 @@ class Branches:
         self, function: Callable[[Tensor], Tensor], t: float, h: float, pieces: int, slope: Tensor | None = None
     ) -> Tensor:
         """(n,). A step in pieces is extrapolated from half as many, which makes it of weak second order."""
-        if pieces == 1 or self.model.dynamics.exact:
+        if is_whole(self.model, pieces):
             return self.means(function, t, h, (1,), slope=slope)[0]
         fine, coarse = self.means(function, t, h, (pieces, pieces // 2), slope=slope)
         return 2 * fine - coarse

@@ -35,7 +35,7 @@ class Discretisation:
 def discretise(model: Model, settings: Settings, device: torch.device, graded: bool = True) -> Discretisation:
     """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
     stream, maturity = Stream("survey", device=device), model.maturity
-    model = model.watched(make_grid(maturity, settings.time.dates, 1, maturity, model.event_times).times)
+    watched = model.watched(make_grid(maturity, settings.time.dates, 1, maturity, model.event_times).times)
     distribution = TrainingDistribution(model, settings.sampling.spread, stream)
     coordinates, x = distribution.coordinates(maturity), distribution.sample(maturity, 4096, stream)
 
@@ -62,8 +62,8 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
         if model.constraint.proportional:
             far = far_points(coordinates, *distribution.bounds)
             far[:, model.noises :] = x[:, model.noises :]
-            _require_nonnegative(model, torch.cat([x, far]), size)
-        terminal = ExactFacelift.of_payoff(model, model.constraint, coordinates, x)
+            _require_nonnegative(torch.cat([model.payments(x), model.payoff(far, check=False).nan_to_num()]), size)
+        terminal = ExactFacelift.of_payoff(watched, model.constraint, coordinates, x)
         terminal.require_finite("the payoff", stream)
         searches, bounds = [(terminal, [coordinates])], distribution.bounds
         # A driver need not be defined, or finite, at the far points that are tried here.
@@ -79,16 +79,12 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
             distribution.moves_early = model.driver.has_running_part and len(starts[-1]) > 4 * len(starts[0])
         size = max(size, *sizes)
     grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
-    return Discretisation(distribution, grid, size or 1.0, main_directions(claim, x, coordinates.unit), terminal, model)
+    directions = main_directions(claim, x, coordinates.unit)
+    return Discretisation(distribution, grid, size or 1.0, directions, terminal, watched)
 
 
-def _require_nonnegative(model: Model, x: Tensor, size: float) -> None:
-    nothing = torch.zeros_like(x)
-    rates = [
-        model.driver.running_part(model.maturity * k / 4, x[:4096], nothing[:4096, 0], nothing[:4096]) for k in range(5)
-    ]
-    rates += [e.happen(e.times[-1], x[:4096], model.payoff).cash for e in model.events if e.times]
-    if torch.cat([model.payoff(x, check=False).nan_to_num(), *rates]).min() < -1e-9 * size:
+def _require_nonnegative(payments: Tensor, size: float) -> None:
+    if payments.min() < -1e-9 * size:
         raise InputError(
             "Leverage limits the holdings to multiples of wealth, which has no meaning where wealth is negative, and "
             "this claim can be negative. State the limit with Cash, or add enough cash to the claim to keep it ≥ 0."

@@ -1,16 +1,17 @@
 """Regression targets of a second-order DBDP step."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.composite import Composite
+from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import Branches, advance
+from cbsde_pl.sampling.transitions import Branches, advance, is_whole
 from cbsde_pl.scheme.running import RunningIntegral
 
 #: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
@@ -21,14 +22,19 @@ INSIDE = 1e-6
 
 @dataclass(frozen=True)
 class Step:
-    """From t to t + h, towards the value ``following``. ``exact`` replaces its values, if they are known exactly."""
+    """From t to t + h, towards the value ``following``. ``payoff`` replaces its values, if it is their source."""
 
     model: Model
     t: float
     h: float
     following: Network
-    exact: Callable[[Tensor], Tensor] | None = None
+    payoff: Value | None = None
     pieces: int = 1
+
+    @property
+    def exact(self) -> Value | None:
+        """The following value, if it is known with its jumps and no network smooths them."""
+        return self.payoff or (self.following.value if isinstance(self.following, Composite) else None)
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -37,7 +43,7 @@ class Step:
 
     @property
     def whole(self) -> bool:
-        return self.pieces == 1 or self.model.dynamics.exact
+        return is_whole(self.model, self.pieces)
 
     def slope(self, branches: Branches) -> Tensor | None:
         """(n, d), if the branches have a use for it."""

@@ -37,6 +37,10 @@ class Search:
         #: Moves that are not 0, and where they end, each (m, d), from the points searched so far.
         self.known = self.ends = objective.unit.new_zeros(0, self.width)
 
+    def __call__(self, x: Tensor) -> Moves:
+        """The best moves found from states (n, d)."""
+        raise NotImplementedError
+
     def start(self, x: Tensor) -> Moves:
         """No move yet from states (n, d)."""
         return Moves.start(self.objective, self.objective.constraint.chart(x))
@@ -53,13 +57,7 @@ class Search:
             )
             rows = torch.cat([rows[lowest], rows[~lowest]])
         for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
-            if not len(part):
-                return False
-            some = moves[part]
-            heuristic(some)
-            gain = (some.score - moves.score[part]).mean()
-            moves[part] = some
-            if not gain > self.negligible * self.objective.size / self.effort:
+            if not moves.improve(part, heuristic).mean() > self.negligible * self.objective.size / self.effort:
                 return False
         return True
 

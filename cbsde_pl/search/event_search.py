@@ -10,8 +10,9 @@ from cbsde_pl.networks.composite import Composite
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search import heuristics
-from cbsde_pl.search.base import Heuristic, distance_grid
+from cbsde_pl.search.base import Search, distance_grid
 from cbsde_pl.search.function_search import FunctionSearch
+from cbsde_pl.search.line_search import LineSearch
 from cbsde_pl.search.network_search import NetworkSearch, network_objective
 from cbsde_pl.search.objective import Moves, ray
 
@@ -42,26 +43,19 @@ class EventSearch(FunctionSearch):
         )
         for axis in self.objective.unit.diag()[self.objective.axes]:
             probes.line(ray(axis[None]), self.probes, zooms=0)
-        self._on(moves, probes.moved, lambda some: heuristics.along_axes(some, self.far, self._ZOOMS, find_jumps=True))
+        moves.improve(probes.moved, lambda some: heuristics.along_axes(some, self.far, self._ZOOMS, find_jumps=True))
         known = self.share(moves)
         if self.dim > 1:
             if known:
                 heuristics.cheapest_subsets(moves, self.ends, self.known, self.stream)
             self.attempt(moves, self._explore)
-            self._on(moves, moves.moved, lambda some: self.refine(some, self.effort))
+            moves.improve(moves.moved, lambda some: self.refine(some, self.effort))
         return moves
-
-    @staticmethod
-    def _on(moves: Moves, rows: Tensor, heuristic: Heuristic) -> None:
-        if len(rows):
-            some = moves[rows]
-            heuristic(some)
-            moves[rows] = some
 
 
 def search_of(
     value: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
-) -> NetworkSearch | EventSearch:
+) -> Search:
     if isinstance(value, Composite):
-        return EventSearch(value, constraint, stream, effort)
+        return (LineSearch if value.span == 1 else EventSearch)(value, constraint, stream, effort)
     return NetworkSearch(value, constraint, stream, effort, thin_axes)

@@ -98,10 +98,7 @@ class FunctionSearch(Search):
         heuristics.to_candidates(cheap, ends, self.objective.function(ends))
         rows = rows[(cheap.score - moves.score[rows]).argsort(descending=True)]
         for count, part in enumerate(rows.split(max(256, len(rows) // 4))):
-            some = moves[part]
-            heuristics.continuation(some, 12.0, self._improve)
-            gain = (some.score - moves.score[part]).mean()
-            moves[part] = some
+            gain = moves.improve(part, lambda some: heuristics.continuation(some, 12.0, self._improve)).mean()
             if not gain > self.negligible * self.objective.size / self.effort:
                 return count > 0
         return True

@@ -91,6 +91,15 @@ class Moves:
     def __setitem__(self, rows: Tensor | slice, other: "Moves") -> None:
         self.v[rows], self.score[rows] = other.v, other.score
 
+    def improve(self, rows: Tensor, heuristic: Callable[["Moves"], object]) -> Tensor:
+        """Apply a heuristic to some rows (m,), and return the gains in their scores: (m,)."""
+        some = self[rows]
+        if len(rows):
+            heuristic(some)
+        gains = some.score - self.score[rows]
+        self[rows] = some
+        return gains
+
     def under(self, objective: Objective) -> "Moves":
         """A copy that holds the same moves, scored under another objective."""
         other = dataclasses.replace(Moves.start(objective, self.x), score=torch.full_like(self.score, -torch.inf))

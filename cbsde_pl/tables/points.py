@@ -24,7 +24,7 @@ def evaluate_table(run: Run, table: Table, file: IO[str]) -> dict[str, int]:
             cause = f"is outside [0, T) = [0, {maturity:g}). Give the time since the start, before maturity"
             raise table.refusal(chunk.lines[row], table.columns[0], float(t[row]), cause)
         points = torch.from_numpy(chunk.numbers)
-        value, gradient, inside = run.surface.at_rows(points[:, 0].contiguous(), points[:, 1:])
+        value, gradient, inside = run.shown.at_rows(points[:, 0].contiguous(), points[:, 1:])
         results = torch.cat(
             [value[:, None], run.project(points[:, 1:], value, gradient)[:, : run.dim]], dim=1
         ).T.tolist()

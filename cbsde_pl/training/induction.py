@@ -8,7 +8,6 @@ from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface
-from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.scheme.discretisation import Discretisation
 from cbsde_pl.scheme.targets import Step
@@ -70,14 +69,13 @@ class Induction:
 
     def dbdp_step(self, index: int, following: Network) -> Network:
         t, end = self.grid.times[index : index + 2]
-        exact: Value | None = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
-        exact = following.value if isinstance(following, Composite) else exact
+        payoff = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
         name = f"dbdp_{self.grid.label(index)}"
         work = functools.partial(
             dbdp_step,
             self.context,
             name,
-            Step(self.model, t, end - t, following, exact, self.grid.pieces),
+            Step(self.model, t, end - t, following, payoff, self.grid.pieces),
             self.grid.horizon(index),
         )
         outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
@@ -93,7 +91,7 @@ class Induction:
 
     def facelift(self, index: int, next_date: int, y: Network) -> Network:
         context, t, settings = self.context, self.grid.times[index], self.context.settings.facelift
-        if self.model.constraint is not None and settings.inner:
+        if self.model.limit_at(t) is not None and settings.inner:
             y = y.truncated(settings.truncate)
             if settings.lipschitz and not isinstance(y, Composite):
                 name = f"lipschitz_{self.grid.label(index)}"

@@ -143,10 +143,6 @@ def test_a_description_rebuilds_the_limits():
 )
 @pytest.mark.slow
 def test_the_penalty_method_takes_the_limit(limit, exact):
-    settings = {
-        "facelift.rounds": 0,
-        "optim.budget": 0.2 if isinstance(limit, Leverage) else 0.08,
-        "optim.batch_size": 256,
-    }
+    settings = {"facelift.rounds": 0, "optim.budget": 0.08, "optim.batch_size": 256}
     lifted, x = facelift("x > 1", limit, 0.4, 1.6, method="penalty", settings=settings), torch.linspace(0.45, 1.55, 99)
     assert (lifted.value(x) - exact(x)).abs().mean() < 0.02

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from cbsde_pl.formulas.user_function import Parameters
 from cbsde_pl.problem.curve import Schedule
-from cbsde_pl.problem.dynamics.stepping import Edge, times_vol
+from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, times_vol
 
 
 class Dynamics:
-    """Subclasses give ``bind``, ``drift_at``, ``vol_at`` and ``step``. The rest follows from those."""
+    """Subclasses give ``bind``, ``drift_at`` and ``vol_at``. The rest follows from those."""
 
     #: Whether ``step`` has the exact law for any step size.
     exact = False
@@ -52,7 +52,14 @@ class Dynamics:
 
     def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
         """The state at t + h, given the Brownian increments ``db`` (n, d). ``drift`` (n, d) replaces b."""
-        raise NotImplementedError
+        drift = self.drift_at(t, x, h) if drift is None else drift
+        # Half-way along the drift, so that a state on a bound where σ vanishes leaves it with the right variance.
+        vol = self.vol_at(t + h / 2, self.confine(x.add(drift, alpha=h / 2)))
+        return self.confine(bounded_step(self.edges, x.add(drift, alpha=h), vol, db, h))
+
+    def displace(self, t: float, x: Tensor, db: Tensor) -> Tensor:
+        """Where the increments ``db`` (n, d) take the state in no time."""
+        return self.step(t, x, 0.0, db) if self.exact else self.confine(x + self.diffuse(t, x, db))
 
     def diffuse(self, t: float, x: Tensor, db: Tensor) -> Tensor:
         """σ·db: (n, d)."""

@@ -14,7 +14,7 @@ from cbsde_pl.formulas.values import numbers, per_asset, vector
 from cbsde_pl.problem.curve import Schedule, names_a_table, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
-from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, noise_of
+from cbsde_pl.problem.dynamics.stepping import Edge, noise_of
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -71,12 +71,6 @@ class Diffusion(Dynamics):
 
     def vol_at(self, t: float, x: Tensor) -> Tensor:
         return self._vol(t, x)
-
-    def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
-        drift = self.drift_at(t, x, h) if drift is None else drift
-        # Half-way along the drift, so that a state on a bound where σ vanishes leaves it with the right variance.
-        vol = self.vol_at(t + h / 2, self.confine(x.add(drift, alpha=h / 2)))
-        return self.confine(bounded_step(self.edges, x.add(drift, alpha=h), vol, db, h))
 
     def _traded(self, dim: int) -> Tensor:
         listed = range(dim) if self.traded is None else self.traded

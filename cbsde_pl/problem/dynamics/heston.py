@@ -12,7 +12,7 @@ from cbsde_pl.formulas.user_function import Parameters
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.curve import Schedule, shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
-from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step
+from cbsde_pl.problem.dynamics.stepping import Edge
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -54,11 +54,6 @@ class Heston(Dynamics):
     def vol_at(self, t: float, x: Tensor) -> Tensor:
         root, own = x[:, 1].clamp_min(0).sqrt(), self.xi * math.sqrt(1 - self.rho**2)
         return torch.stack([root * x[:, 0], 0 * root, root * (self.xi * self.rho), root * own], dim=1).view(-1, 2, 2)
-
-    def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
-        drift = self.drift_at(t, x, h) if drift is None else drift
-        vol = self.vol_at(t, x.add(drift, alpha=h / 2))
-        return self.confine(bounded_step(self.edges, x.add(drift, alpha=h), vol, db, h))
 
     def __repr__(self) -> str:
         return (

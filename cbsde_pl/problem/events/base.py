@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbsde_pl.config.keys import squash
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Scope
+from cbsde_pl.formulas.user_function import Scope, function_of_time
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.schedule import event_times
 
@@ -34,11 +34,12 @@ class Event:
 
     #: Whether it can happen at all times, and whether the holder decides on it.
     may_be_always = is_choice = False
+    #: The attributes that hold formulas or functions. Each is compiled into one of that name with a leading underscore.
+    functions: tuple[str, ...] = ()
     #: Once bound: the listed times, of which there are none if it happens ``always``.
     times: tuple[float, ...]
     always: bool
-    #: The time between the dates on which an event that happens always is looked at.
-    spacing = 0.0
+    _slack: float
 
     def __init__(self, at: Any) -> None:
         self.at = at
@@ -53,9 +54,13 @@ class Event:
                 "times use driver.running, and for a running average a factor without noise."
             )
         bound.times = () if bound.always else event_times(self.at, maturity, f"{name}.at")
+        for key in self.functions:
+            setattr(bound, f"_{key}", function_of_time(getattr(self, key), f"{name}.{key}", scope))
         return bound
 
-    _slack: float
+    def watched(self, spacing: float, limited: bool) -> "Event":
+        """What stands in for it on dates that far apart, if it happens always. The hedge may be ``limited``."""
+        return self
 
     def happens_at(self, t: float) -> bool:
         place = bisect.bisect_left(self.times, t - self._slack)

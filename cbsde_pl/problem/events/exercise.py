@@ -1,13 +1,11 @@
 """Early exercise."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.formulas.user_function import Scope, function_of_time
-from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, Value
 
 
@@ -15,16 +13,12 @@ class Exercise(Event):
     """The holder may end the claim for ``pays``: a number, or a formula or function of t, x and the memory."""
 
     may_be_always = is_choice = True
+    functions = ("pays",)
     _pays: Callable[..., Tensor]
 
     def __init__(self, pays: Any, at: Any) -> None:
         super().__init__(at)
         self.pays = pays
-
-    def bind(self, name: str, dynamics: Dynamics, maturity: float, scope: Scope) -> Self:
-        bound = super().bind(name, dynamics, maturity, scope)
-        bound._pays = function_of_time(self.pays, f"{name}.pays", scope)
-        return bound
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         pays = self._pays(t, x)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Scope, function_of_time
+from cbsde_pl.formulas.user_function import Scope
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, Value, never
@@ -16,6 +16,7 @@ from cbsde_pl.problem.events.base import Event, Outcome, Value, never
 class Fix(Event):
     """The memory ``name`` begins at ``start``, and becomes ``update``: a formula or function of t, x and the memory."""
 
+    functions = ("update",)
     _update: Callable[..., Tensor]
     _column: int
 
@@ -28,7 +29,6 @@ class Fix(Event):
 
     def bind(self, name: str, dynamics: Dynamics, maturity: float, scope: Scope) -> Self:
         bound = super().bind(name, dynamics, maturity, scope)
-        bound._update = function_of_time(self.update, f"{name}.update", scope)
         bound._column = len(dynamics.market.floor) + scope.memory.index(self.name)
         return bound
 

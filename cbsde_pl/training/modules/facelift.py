@@ -16,6 +16,7 @@ from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, standalo
 _HUBER = 0.01
 #: With a target to follow, one part in so many of a batch is penalised, and without penalties measured now and then.
 _PENALISED_PART, _MEASURE_EVERY = 8, 100
+_ROUNDING = 1e-9
 
 
 def _value_and_gradient(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +85,9 @@ class FaceliftModule(StageModule):
         if self.constraint is None:
             return self.network(x), {}
         value, gradient = _value_and_gradient(self.network, x)
-        excess = (gradient - self.constraint.hedge(x, value, gradient.detach())).abs() @ self.length
+        excess = (gradient - self.constraint.hedge(x, value, gradient.detach())).abs()
+        # Inside C a projection's rounding would give the penalty a full slope of random sign.
+        excess = (excess - _ROUNDING * gradient.detach().abs().amax(1, keepdim=True)).relu() @ self.length
         weight = weight / self.network.size
         return value, {"constraint": (weight * excess).mean(), "domination": (weight * (phi - value).relu()).mean()}
 

@@ -10,10 +10,10 @@ from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import tolerance
+from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.gain_rate import bound_gain
-from cbsde_pl.search.network_search import NetworkSearch
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageModule, StageResult
@@ -35,7 +35,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     everywhere, x = context.points(name, lift.moment)
     stream, effort = context.stream(name, "search", own=True), settings.search.effort
     figures: dict[str, float] = {}
-    search: NetworkSearch | FunctionSearch | None = lift.exact.search(stream, effort) if lift.exact else None
+    search: Search | None = lift.exact.search(stream, effort) if lift.exact else None
 
     def inside(x: Tensor) -> Tensor:
         # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
