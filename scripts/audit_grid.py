@@ -30,6 +30,10 @@ class Grid:
     event: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def price(self) -> float:
+        return float(self.values()[1][_NODES // 2])
+
+    def values(self) -> np.ndarray:
+        """The nodes, of which the middle one is x0, and the values there at t = 0: (2, nodes)."""
         if not (self.spread or self.fee):
             return self._solve(1)
         return 2 * self._solve(64) - self._solve(32)  # the nonlinear part is split off, which is of first order
@@ -47,7 +51,7 @@ class Grid:
             value = np.maximum.accumulate(value - lower * w) + lower * w
         return np.exp(value) if self.unit == "wealth" else value
 
-    def _solve(self, substeps: int) -> float:
+    def _solve(self, substeps: int) -> np.ndarray:
         deviation = self.sigma * math.sqrt(self.maturity)
         spacing = 2 * ((7 + deviation) * deviation + 1.2) / _NODES
         cells = np.exp(
@@ -79,4 +83,4 @@ class Grid:
                 value = self.lifted(cells, event(cells, np.interp(cells, x, value))).reshape(_NODES, -1).mean(1)
             else:
                 value = self.lifted(x, value)
-        return float(value[_NODES // 2])
+        return np.stack([x, value])

@@ -14,6 +14,7 @@ import time
 import numpy as np
 from audit_grid import Grid
 from note_grid import Note
+from scipy.interpolate import CubicSpline
 
 from cbsde_pl import BlackScholes, Box, DifferentialRates, Fix, KnockOut, Pay, Problem, Solution, solve
 from cbsde_pl.allocator import keep_memory
@@ -78,12 +79,15 @@ def phoenix(seed: int) -> None:
 
 
 def barrier(seed: int) -> None:
-    def price(spot: float = 100, sigma: float = 0.2, rate: float = 0.03, limit: float = 2) -> float:
-        grid = Grid(sigma, rate, 0.5, lambda x: np.maximum(spot * x - 100, 0), (-limit * spot, math.inf), dates=26)
-        return dataclasses.replace(grid, event=lambda x, value: value * (spot * x <= 120)).price()
+    def grid(sigma: float = 0.2, rate: float = 0.03, limit: float = 2) -> Grid:
+        plain = Grid(sigma, rate, 0.5, lambda x: np.maximum(100 * x - 100, 0), (-limit * 100, math.inf), dates=26)
+        return dataclasses.replace(plain, event=lambda x, value: value * (x <= 1.2))
 
-    solution, middle, up, down = solved(Problem.from_config("up_and_out"), seed), price(), price(100.5), price(99.5)
-    delta, gamma = up - down, 4 * (up + down - 2 * middle)
+    def price(**changes: float) -> float:
+        return grid(**changes).price()
+
+    solution, (x, values) = solved(Problem.from_config("up_and_out"), seed), grid().values()
+    middle, delta, gamma = (float(CubicSpline(100 * x, values)(100, order)) for order in range(3))
     right = {
         "delta": [delta],
         "gamma": [gamma],

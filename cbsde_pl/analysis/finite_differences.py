@@ -1,5 +1,6 @@
 """A second opinion in one dimension: Crank-Nicolson on the problem's own drift and driver, with no network."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -37,12 +38,17 @@ class GridSolution:
     x: np.ndarray
     values: np.ndarray
     x0: float
+    #: The same for the claim that is left after each date's events.
+    left: np.ndarray
     #: The change in the price from a coarser and narrower grid.
     error: float = math.nan
 
     @property
     def price(self) -> float:
         return float(self.value(0.0, self.x0))
+
+    def after_events(self) -> "GridSolution":
+        return dataclasses.replace(self, values=self.left)
 
     def value(self, t: float, x: Any) -> np.ndarray:
         """At the date nearest to t, for x of any shape."""
@@ -89,7 +95,7 @@ class FiniteDifferences:
             )
         if error > 2e-3 * scale:
             warnings.warn(f"Finite differences moved by {error:.2g} on a coarser grid.", AccuracyWarning, stacklevel=2)
-        return GridSolution(fine.dates, fine.x, fine.values, fine.x0, error)
+        return dataclasses.replace(fine, error=error)
 
 
 def finite_differences(problem: Problem, dates: int | Sequence[float] = 20, inner: bool = True) -> GridSolution:
@@ -166,18 +172,21 @@ def _solve(
     )
     first = int((regimes - model.x0[1:]).abs().sum(1).argmin())
     steppers, v = [Stepper(model, cells, m) for m in regimes], [_terminal(model, cells, m) for m in regimes]
-    x, values = steppers[0].x[:, 0], [v[first]]
+    x, values, left = steppers[0].x[:, 0], [v[first]], [v[first]]
     for end, start in itertools.pairwise(sorted({*dates, *breaks}, reverse=True)):
         # A jump needs several steps to spread, however close the dates are.
         pieces = max(steps // 100 if model.events else 1, math.ceil((end - start) / model.maturity * steps - 1e-6))
         v = [stepper.back(row, end, start, pieces) for stepper, row in zip(steppers, v, strict=True)]
         if start in dates:
+            later = v[first]
             if model.events_at(start):
                 v = _through_events(model, start, cells, regimes, torch.stack(v), inner and bool(model.limit_at(start)))
             elif inner:
                 v = [_lifted(model, x, row) for row in v]
             values.append(v[first])
-    return GridSolution(np.array(dates), x.numpy(), torch.stack(values[::-1]).numpy(), float(model.x0[0]))
+            left.append(later if model.events_at(start) else v[first])
+    before, after = (torch.stack(rows[::-1]).numpy() for rows in (values, left))
+    return GridSolution(np.array(dates), x.numpy(), before, float(model.x0[0]), after)
 
 
 def _through_events(model: Model, t: float, cells: Tensor, regimes: Tensor, v: Tensor, lift: bool) -> list[Tensor]:

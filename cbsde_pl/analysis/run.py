@@ -71,9 +71,9 @@ class Run:
 
     def hedge_after_events(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """``hedge``, but at an event's time for the claim that is left."""
-        index, blend = self.surface.index_at(t), self.surface.blend(t)
+        index, blend = self.surface.index_at(t), self.shown.blend(t)
         if index in self.surface.grid.events and len(blend) == 1:
-            blend = [(1.0, self.surface.before[index])]
+            blend = [(1.0, self.shown.before[index])]
         value, gradient = evaluate(blend, x)
         return value, self.project(x, value, gradient)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.networks.base import Network
-from cbsde_pl.problem.events.base import Event, before_events
+from cbsde_pl.problem.events.base import Event, before_events, through_events
 
 
 class Composite(Network):
@@ -26,6 +26,10 @@ class Composite(Network):
                 "run directory does not store. Pass them with load(directory, problem=problem)."
             )
         return self.offset + before_events(self.events, self.t, self.later)(x)
+
+    def ends(self, x: Tensor) -> Tensor:
+        """Whether the events end the claim at x (n, d): (n,) bool."""
+        return through_events(self.events or (), self.t, x, self.later.value).ends
 
     @property
     def baskets(self) -> Tensor:

@@ -23,7 +23,7 @@ class Slice:
         networks = run.surface.after
         first, last = (networks[index].coordinates for index in (0, run.surface.grid.last))
         steps = torch.linspace(0, 1, 301, dtype=torch.float64)[:, None]
-        reach = torch.full_like(self.model.x0, 2.2 if asset is not None else 1.5)
+        reach = torch.full_like(self.model.x0, 2.2 if asset is not None or run.dim < 4 else 1.5)
         ends = torch.stack([frame.decode(sign * reach) for frame in (first, last) for sign in (-1, 1)])
         line = self.model.dynamics.confine(torch.lerp(ends.amin(0), ends.amax(0), steps))
         self.x = line if asset is None else torch.where(torch.arange(self.model.dim) == asset, line, self.model.x0)
@@ -33,8 +33,8 @@ class Slice:
         self.label = "x" if self.model.noises == 1 else f"x[{self.asset}], {others}"
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
-        """The value (n,) and the holdings (n, d), NaN outside the trained region."""
-        value, delta = self.run.hedge(t, self.x)
+        """The value (n,) and the holdings (n, d) after any events at t, NaN outside the trained region."""
+        value, delta = self.run.hedge_after_events(t, self.x)
         outside = ~self.run.inside(t, self.x)
         return value.masked_fill(outside, torch.nan), delta.masked_fill(outside[:, None], torch.nan)
 
@@ -57,10 +57,11 @@ def overview(line: Slice, reference: GridSolution | None) -> Figure:
         if reference is not None:
             x, style = line.along[::12], {"color": colour, "markersize": 3}
             label = "finite differences" if t == shown[-1] else None
-            values.plot(x, reference.value(t, x), "o", label=label, **style)
-            deltas.plot(x, reference.delta(t, x), "o", **style)
+            values.plot(x, reference.after_events().value(t, x), "o", label=label, **style)
+            deltas.plot(x, reference.after_events().delta(t, x), "o", **style)
     draw_limits(deltas, model.constraint, model.dim, line.asset)
-    titles = ("Payoff and its facelift", "Value", "Delta" + f" of asset {line.asset}" * (model.noises > 1))
+    left = " after that date's events" * bool(run.surface.grid.events)
+    titles = ("Payoff and its facelift", "Value" + left, "Delta" + f" of asset {line.asset}" * (model.noises > 1))
     for axis, title in zip((payoffs, values, deltas), titles, strict=True):
         axis.set(title=title, xlabel=line.label)
         if axis.get_legend_handles_labels()[0]:

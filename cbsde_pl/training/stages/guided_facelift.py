@@ -127,7 +127,7 @@ def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) 
 def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor]) -> Tensor:
     """For the core points, how much of the lift is lost if moves stop short of the trained region's edge.
 
-    An edge that is a bound of the state space does not count.
+    An edge that is a bound of the state space does not count, and nor does a point at which the claim has ended.
     """
     moves, objective, coordinates = moves[::KINDS], moves.objective, network.coordinates
     lower, upper = (
@@ -141,4 +141,5 @@ def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor])
     )
     inside = moves.under(near)
     inside.offer(torch.zeros_like(moves.v[:, None]))
-    return (moves.value() - inside.value()).clamp_min(0)
+    lost = (moves.value() - inside.value()).clamp_min(0)
+    return lost * ~network.ends(objective.constraint.state(moves.x)) if isinstance(network, Composite) else lost
