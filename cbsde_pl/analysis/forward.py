@@ -16,7 +16,7 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value
 from cbsde_pl.sampling.transitions import Branches, advance
 from cbsde_pl.scheme.hyperparameters import choose_hyperparameters
-from cbsde_pl.scheme.targets import EXACT_BRANCHES, Step
+from cbsde_pl.scheme.targets import Step
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.settings import Settings
 
@@ -70,7 +70,7 @@ class ForwardSimulation(Walk):
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         (t, end), following = self.grid.times[index : index + 2], self.surface.after[index + 1]
         payoff = self._finish(later) if index + 1 == self.grid.last else None
-        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces)
+        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces, index + 1 in self.grid.events)
         growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.push)
         paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)
@@ -101,7 +101,7 @@ class ForwardSimulation(Walk):
 
     def _expectation(self, step: Step, x: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
         """E[V(X')] with twice the pieces of training, and what that changed: each (n,)."""
-        pairs, parts = self.branches * (EXACT_BRANCHES if step.exact else 1), []
+        pairs, parts = step.pairs(self.branches), []
         counts = (1,) if self.whole else (2 * step.pieces, step.pieces, step.pieces // 2)
         for block, pushed in zip(*(part.split(Branches.rows(x, pairs)) for part in (x, push)), strict=True):
             branches = step.branches(block, pairs, self.stream)

@@ -15,8 +15,8 @@ from cbsde_pl.sampling.rules import LATTICE_NODES, lattice, shifted_sobol, spher
 #: Gauss-Legendre nodes on [0, 1], each of weight ½.
 GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
-#: From so many pairs up, Sobol points beat random frames.
-_SOBOL_PAIRS = 128
+#: From so many pairs up, Sobol points beat random frames: in general, and on a rough function of a few assets.
+_SOBOL_PAIRS, _ROUGH_SOBOL_PAIRS = 128, 32
 
 
 #: Where nothing has been measured, a diffusion's step is taken in so many pieces.
@@ -86,7 +86,8 @@ class Branches:
         self.model, self.x, self.stream, self.centred = model, x, stream, centred
         x, self.partial = x[:, : model.noises], pairs < model.noises
         rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(spherical, bounded=not model.dynamics.exact)
-        rule = rule if x.shape[1] == 1 or pairs < _SOBOL_PAIRS else shifted_sobol
+        if x.shape[1] > 1 and pairs >= (_SOBOL_PAIRS if centred or x.shape[1] > 3 else _ROUGH_SOBOL_PAIRS):
+            rule, pairs = shifted_sobol, pairs if pairs >= _SOBOL_PAIRS else 2 ** int(math.log2(pairs))
         rule = lattice if centred and x.shape[1] == 1 and pairs >= LATTICE_NODES else rule
         self.increments, self.weights = rule(x, pairs, stream, centred)
         if len(self) % 2 and not model.dynamics.exact:  # the centre becomes a pair, whose bridges are antithetic

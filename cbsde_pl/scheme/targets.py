@@ -14,8 +14,8 @@ from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance, is_whole
 from cbsde_pl.scheme.running import RunningIntegral
 
-#: Values of a payoff cost less than those of a network, and it is rougher, so it gets more moves.
-EXACT_BRANCHES = 4
+#: A value with jumps or narrow kinks gets so many times the moves.
+_ROUGH_BRANCHES = 4
 #: The share of a step by which its ends are avoided.
 INSIDE = 1e-6
 
@@ -30,11 +30,25 @@ class Step:
     following: Network
     payoff: Value | None = None
     pieces: int = 1
+    #: Whether the step ends on events.
+    before_events: bool = False
 
     @property
     def exact(self) -> Value | None:
         """The following value, if it is known with its jumps and no network smooths them."""
         return self.payoff or (self.following.value if isinstance(self.following, Composite) else None)
+
+    @property
+    def kinked(self) -> bool:
+        """Whether ``following`` was fitted to the narrow kinks of events. A lattice in one dimension resolves them."""
+        return self.before_events and self.exact is None and self.model.noises > 1
+
+    @property
+    def rough(self) -> bool:
+        return self.exact is not None or self.kinked
+
+    def pairs(self, usual: int) -> int:
+        return usual * (_ROUGH_BRANCHES if self.rough else 1)
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -53,9 +67,9 @@ class Step:
     def branches(self, x: Tensor, pairs: int, stream: Stream) -> Branches:
         dim = self.model.noises
         # A step in pieces is dear, and in few dimensions three frames leave little noise.
-        pairs = pairs if self.whole or dim == 1 or self.exact else min(pairs, 3 * dim)
-        # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a payoff's jump.
-        return Branches(self.model, x, pairs, stream, centred=self.exact is None or dim > 3)
+        pairs = pairs if self.whole or dim == 1 or self.rough else min(pairs, 3 * dim)
+        # The centred rule weighs short moves heavily, which in few dimensions gives outliers beside a jump or a kink.
+        return Branches(self.model, x, pairs, stream, centred=not self.rough or dim > 3)
 
     def value(self, x: Tensor) -> Tensor:
         return (self.exact or self.following.value)(x)

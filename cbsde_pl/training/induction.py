@@ -44,6 +44,8 @@ class Induction:
         self.after: dict[int, Network] = {}
         self.figures: dict[str, dict[str, float]] = {}
         self._payoff_is_value = False
+        #: The latest network of each kind that has learnt the kinks of events. The next events leave much the same.
+        self._kinked: dict[str, list[Network]] = {"facelift": [], "dbdp": []}
 
     def run(self) -> Surface:
         """The paper's Algorithm 1, with a date's events before its facelift."""
@@ -68,18 +70,15 @@ class Induction:
         return value
 
     def dbdp_step(self, index: int, following: Network) -> Network:
-        t, end = self.grid.times[index : index + 2]
+        (t, end), name = self.grid.times[index : index + 2], f"dbdp_{self.grid.label(index)}"
         payoff = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
-        name = f"dbdp_{self.grid.label(index)}"
-        work = functools.partial(
-            dbdp_step,
-            self.context,
-            name,
-            Step(self.model, t, end - t, following, payoff, self.grid.pieces),
-            self.grid.horizon(index),
-        )
+        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces, index + 1 in self.grid.events)
+        work = functools.partial(dbdp_step, self.context, name, step, self.grid.horizon(index))
+        self.context.start_from(self._kinked["dbdp"] * step.kinked)
         outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
         self.before[index] = self.after[index] = outcome.networks["y"]
+        if step.kinked:
+            self._kinked["dbdp"] = [self.before[index]]
         return self.after[index]
 
     def events(self, index: int, later: Network) -> Network:
@@ -100,7 +99,10 @@ class Induction:
             times, gain_bound = self.grid.times[index : next_date + 1], self._total("pressure")
             date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
             lift = FaceliftInput(t, y.value, self.model.constraint, inner=date)
+            context.start_from(self._kinked["facelift"] * lift.has_events)
             self.after[index] = self._lift(index, lift).networks.get("value", y)
+            if lift.has_events and self.after[index] is not y:
+                self._kinked["facelift"] = [self.after[index]]
             self._check_edge_gain(_EDGE_ERROR)
         self._draw(index)
         return self.after[index]

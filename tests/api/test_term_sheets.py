@@ -7,7 +7,7 @@ import torch
 from cases import CASES
 from support import TINY, cbsde, claim, rows, shipped
 
-from cbsde_pl import AccuracyWarning, Fix, InputError, KnockOut, load, reference, solve
+from cbsde_pl import AccuracyWarning, Box, Fix, InputError, KnockOut, load, reference, solve
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore::cbsde_pl.ExtrapolationWarning")
 
@@ -61,6 +61,18 @@ def test_the_backtest_compare_and_report_follow_the_memory(knock_in, tmp_path):
     )
     assert reference(moved).price == pytest.approx(knock_in.price, abs=0.02 * found["reserve"])
     assert "shift of barrier" in knock_in.report().read_text()
+
+
+def test_beyond_a_barrier_watched_always_the_claim_is_worth_its_rebate(tmp_path):
+    problem = claim("1", Box(-3, 3), events=[KnockOut("x < 0.7 or x > 1.4", "always", 0.1)])
+    solve(problem, 4, out=tmp_path / "run", settings=TINY)
+    solution, dead = load(tmp_path / "run"), [[0.65], [1.45]]
+    for t in (0.5, 0.6):
+        assert solution.value(t, dead).tolist() == pytest.approx([0.1, 0.1])
+        assert not solution.delta(t, dead).any()
+        assert solution.value(t, [[1.0]]) > 0.5
+    (tmp_path / "points.csv").write_text("t,x1\n0.6,1.45\n")
+    assert rows(cbsde("eval", tmp_path / "run", tmp_path / "points.csv").out)[0]["value"] == "0.1"
 
 
 def test_a_run_with_events_resumes_to_the_last_bit(tmp_path):

@@ -1,12 +1,18 @@
 """Term sheets as they are written, and their prices on a grid."""
 
+import math
+
 import pytest
 import torch
-from support import claim, shipped
+from cases import CASES
+from scipy.integrate import quad
+from scipy.stats import norm
+from support import call, claim, shipped
 
 from cbsde_pl import (
     AccuracyWarning,
     Box,
+    Cash,
     Exercise,
     Fix,
     InputError,
@@ -16,6 +22,7 @@ from cbsde_pl import (
     reference,
     solve,
 )
+from cbsde_pl.analysis.finite_differences import FiniteDifferences
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.events.base import before_events, through_events
 from cbsde_pl.problem.spec import build_problem
@@ -41,10 +48,42 @@ def test_finite_differences_follow_the_events(name, overrides, price):
     assert reference(shipped(name, *overrides)).price == pytest.approx(price, rel=3e-4)
 
 
+def _down_and_out_call():
+    return call(1, 1) - 0.9 ** (2 * 0.05 / 0.3**2 - 1) * call(0.81, 1)
+
+
+def _touch_under_cash():
+    """At T it is worth (1 + 3·log(x/1.25))⁺, and after that it obeys the limit. The paths' density is by images."""
+    nu, level = 0.05 - 0.3**2 / 2, math.log(1.25)
+    mirrored = math.exp(2 * nu * level / 0.3**2)
+    alive = quad(
+        lambda w: (1 + 3 * (w - level)) * (norm.pdf(w, nu, 0.3) - mirrored * norm.pdf(w - 2 * level, nu, 0.3)),
+        level - 1 / 3,
+        level,
+    )
+    hit = quad(lambda t: math.exp(-0.05 * t) * level / t * norm.pdf(level, nu * t, 0.3 * t**0.5), 0, 1)
+    return math.exp(-0.05) * alive[0] + hit[0]
+
+
+WATCHED = {
+    "reflected": (lambda: CASES["up_and_out_always"].problem(), lambda: 2.53647),
+    "no short sales": (
+        lambda: claim("pos(x - 1)", Box(0, math.inf), events=[KnockOut("x < 0.9", "always")]),
+        _down_and_out_call,
+    ),
+    "a high rebate": (
+        lambda: claim("0", Cash(Box(-3, 3)), events=[KnockOut("x > 1.25", "always", 1)]),
+        _touch_under_cash,
+    ),
+}
+
+
 @pytest.mark.slow
-def test_the_slow_convergence_of_a_watched_barrier_under_a_limit_shows_in_the_error():
-    found = reference(shipped("up_and_out", "problem.events=[{type: knock_out, when: x > 120, at: always}]"))
-    assert abs(found.price - 2.53647) < found.error < 0.05
+@pytest.mark.parametrize("name", WATCHED)
+def test_a_barrier_watched_always_converges_at_first_order_under_a_limit(name):
+    problem, right = WATCHED[name]
+    fine, coarse = (grid.price for grid in map(FiniteDifferences(problem()).solve, (48, 24)))
+    assert 2 * fine - coarse == pytest.approx(right(), rel=5e-4)
 
 
 def test_events_at_one_time_happen_in_their_order():
@@ -86,10 +125,12 @@ def test_a_description_rebuilds_the_term_sheet():
         assert again._model.event_times == problem._model.event_times
 
 
-def test_a_claim_that_is_already_knocked_out_says_so():
+@pytest.mark.parametrize("limit", [None, Box(-0.1, 0.1)])
+def test_a_claim_that_is_already_knocked_out_says_so(limit):
+    problem = claim("1", limit, events=[KnockOut("x > 0.9", [0, 0.5], pays=0.07)])
     with pytest.warns(AccuracyWarning, match="already knocked out"):
-        solution = solve(claim(events=[KnockOut("x > 0.9", [0, 0.5], pays=0.07)], constraint=None), 1, 1)
-    assert (solution.price, solution.result["delta"]) == (pytest.approx(0.07), [0])
+        solution, grid = solve(problem, 1, 1), reference(problem, 1)
+    assert (solution.price, grid.price, solution.result["delta"]) == (pytest.approx(0.07), pytest.approx(0.07), [0])
 
 
 @pytest.mark.parametrize(

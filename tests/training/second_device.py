@@ -155,12 +155,13 @@ TERM_SHEET = (
     "problem.driver.short_fee=0.05",
     "problem.constraint={type: leverage, limits: {type: ball, radius: 2}}",
 )
+WATCHED = "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
 
-def price(name, *overrides, **settings):
+def price(name, *overrides, dates=1, **settings):
     problem = Problem.from_config(name, *overrides)
-    return solve(problem, 1, 1, settings=SMALL | settings, progress=False).price
+    return solve(problem, dates, 1, settings=SMALL | settings, progress=False).price
 
 
 def limits():
@@ -180,6 +181,7 @@ CASES = {
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
+    "a watched barrier": lambda: price("up_and_out", WATCHED, dates=4, **{"check.enabled": False}),
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }

@@ -33,7 +33,7 @@ class KnockOut(Event):
     def watched(self, spacing: float, limited: bool) -> Event:
         if not self.always:
             return self
-        return WatchedBarrier(self._when, self._pays, self._dynamics, spacing, self._maturity if limited else 0.0)
+        return WatchedBarrier(self._when, self._pays, self._dynamics, spacing, self._maturity, limited)
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         ends = self._when(t, x) != 0

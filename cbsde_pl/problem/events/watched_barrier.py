@@ -3,7 +3,7 @@
 The barrier moves inward by the mean overshoot (Broadie, Glasserman and Kou, 1997). Under a limit that is not enough:
 the facelift would lift the jump that is left at the barrier, which the true value does not have. So the value is
 continued across the barrier as its own image with the sign turned, which has the same slope and so obeys the limit.
-Only a value that stays above the rebate at the barrier then jumps, and is lifted, as it should be.
+Only a value that differs from the rebate at the barrier then jumps, and is lifted, as it should be.
 """
 
 import itertools
@@ -23,7 +23,7 @@ _HALVINGS = 9
 
 
 class WatchedBarrier(Event):
-    """``when`` and ``pays`` are functions of (t, x). The image is taken at times before ``mirrored_until``."""
+    """``when`` and ``pays`` are functions of (t, x). The hedge may be ``limited``."""
 
     always, times, _slack = True, (), 0.0
 
@@ -33,21 +33,23 @@ class WatchedBarrier(Event):
         pays: Callable[..., Tensor],
         dynamics: Dynamics,
         spacing: float,
-        mirrored_until: float,
+        maturity: float,
+        limited: bool,
     ) -> None:
         super().__init__("always")
         self._when, self._pays, self._dynamics = when, pays, dynamics
-        self._deviation, self._mirrored_until = math.sqrt(spacing), mirrored_until
+        self._deviation, self._maturity, self._limited = math.sqrt(spacing), maturity, limited
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         ends = dead = self._when(t, x) != 0
-        if not t:
+        # At T the facelift would carry a moved barrier's error far inward.
+        if not t or (self._limited and t >= self._maturity):
             return Outcome(self._pays(t, x) * ends, ends, x)
         steps = self._steps(t, x.detach())
         for step in steps:
             ends = ends | self._is_dead(t, x.detach(), _OVERSHOOT * step)
         cash = self._pays(t, x) * ends
-        if t < self._mirrored_until - self._deviation**2 * 1e-6 and ends.any():
+        if self._limited and ends.any():
             rows = ends.nonzero()[:, 0]
             distance, step = self._nearest_crossing(t, x[rows].detach(), dead[rows], steps[:, rows])
             rows, distance, step = (part[distance.isfinite()] for part in (rows, distance, step))
@@ -60,11 +62,11 @@ class WatchedBarrier(Event):
         edge = self._dynamics.displace(t, x.detach(), distance * step)
         image = self._dynamics.displace(t, edge, distance.clamp_max(_DEPTH) * step)
         image = image - (x - x.detach()) * (distance < _DEPTH)  # for the gradient: it moves against x
-        value, rebate = later(torch.where(dead[:, None], image, x)), self._pays(t, edge)
-        # Between the two barriers the claim loses what it is worth above the rebate at the true one.
-        near = (~dead).nonzero()[:, 0]
-        value = value.index_add(0, near, rebate[near] - later(edge[near])) if len(near) else value
-        return torch.where(dead, 2 * rebate - value, value)
+        value, on_edge = later(torch.cat([torch.where(dead[:, None], image, x), edge])).tensor_split(2)
+        rebate = self._pays(t, edge)
+        # A value above the rebate at the barrier jumps at the moved barrier, and one under it at the true one.
+        excess = on_edge - rebate
+        return torch.where(dead, 2 * rebate - value + excess.clamp_max(0), value - excess.clamp_min(0))
 
     def _steps(self, t: float, x: Tensor) -> Tensor:
         """The likeliest increments (k, n, d) of one deviation towards a level of one asset, their sum or a spread."""

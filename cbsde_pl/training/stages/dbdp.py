@@ -8,7 +8,7 @@ from torch import Tensor
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.sampling.transitions import Branches
 from cbsde_pl.scheme.effort import growth_towards_maturity, tolerance
-from cbsde_pl.scheme.targets import EXACT_BRANCHES, Step
+from cbsde_pl.scheme.targets import Step
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
 from cbsde_pl.training.modules.dbdp import DBDPStepModule
@@ -30,7 +30,7 @@ def dbdp_step(context: TrainingContext, name: str, step: Step, horizon: float) -
 def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: float) -> StageModule:
     """Predict the driver, train, correct the driver, and finish by least squares."""
     settings, ranks = context.settings, context.ranks
-    pairs = context.hyperparameters.branches * (EXACT_BRANCHES if step.exact else 1)
+    pairs = step.pairs(context.hyperparameters.branches)
     stream = context.stream(name, "moves", own=True)
 
     def known_part(x: Tensor) -> list[Tensor]:
@@ -70,7 +70,8 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
-        tolerance=tolerance(step.h / (horizon - step.t), left, y.span, new, facelift=False),
+        # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
+        tolerance=tolerance(step.h / (horizon - step.t), 1.0 if step.kinked else left, y.span, new, facelift=False),
         iterations=context.hyperparameters.dbdp_iterations * growth_towards_maturity(left),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
