@@ -29,8 +29,8 @@ _NOISE = 3e-4
 _MORE_PATHS = 8
 #: A continuous constraint is extrapolated from so many dates, a half and a quarter of them.
 _DATES = 20
-#: The same for events that happen always, unless time.dates is set to another count.
-_WATCHED_DATES = 96
+#: The same for events that happen always, unless time.dates is another count than its default or 1, which adds none.
+_WATCHED_DATES, _UNSET = 96, (1, TimeSettings().dates)
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
 #: If that is above this share of the price, twice the dates are solved for too.
@@ -67,7 +67,7 @@ def first_settings(model: Model, settings: Settings) -> Settings:
         raise InputError("tolerance needs the error bar, which check.enabled=false turns off. Drop one of the two.")
     if model.always:
         asked = settings.time.dates
-        dates = -(-asked // 4) * 4 if isinstance(asked, int) and asked != TimeSettings().dates else _WATCHED_DATES
+        dates = -(-asked // 4) * 4 if isinstance(asked, int) and asked not in _UNSET else _WATCHED_DATES
         return dataclasses.replace(settings, time=dataclasses.replace(settings.time, dates=dates))
     if settings.time.dates != CONTINUOUS:
         return settings
