@@ -34,6 +34,13 @@ class _Exposures(Walk):
         self.start: tuple[Tensor, Tensor] | None = None
         self.totals: dict[str, Tensor] = {}
 
+    def motion(self, paths: Paths, y: Tensor, share: float, later: float) -> Tensor:
+        """Paths that are alike take successive Sobol points (Array-RQMC), unless they are bound for a tail."""
+        if len(self.mixture.extra) or not self.grid.events:
+            return super().motion(paths, y, share, later)
+        ranks = (paths.x[:, 0] if self.model.noises == 1 else y).argsort().argsort()
+        return paths.w + torch.special.ndtri(self.stream.sobol(*paths.w.shape))[ranks] * math.sqrt(later - share)
+
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         model, (t, end), dim = self.model, self.grid.times[index : index + 2], self.model.noises
         # Discounted, all three are martingales until something happens, and are least noisy at the start of that time.
@@ -124,10 +131,8 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     model, surface, stream = run.model, run.surface, Stream(seed, "greeks")
     searched = binding_dates(model, surface, run.config["facelift"]["inner"])
     walk = _Exposures(model, surface, run.terminal(), 1, searched, stream)
-    size, blocks = (
-        2 * max(8, (paths or (2**15 if run.dim == 1 else 2**14 if run.dim < 4 else 2**12)) // (2 * _BLOCKS)),
-        [],
-    )
+    usual = 2**15 if run.dim == 1 and not surface.grid.events else 2**14 if run.dim < 4 else 2**12
+    size, blocks = 2 * max(8, (paths or usual) // (2 * _BLOCKS)), []
     local = _with_theta(run, *_local(run, 0))
     for _ in range(_BLOCKS):
         walk.start, walk.totals = _at_start(run, stream), {}

@@ -25,6 +25,7 @@ from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.scheme.targets import INSIDE
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.search.line_search import LineSearch
 from cbsde_pl.search.objective import Moves
 
 _IMBALANCE = 0.5
@@ -89,6 +90,7 @@ class Walk:
     def __post_init__(self) -> None:
         self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
         self.whole = is_whole(self.model, self.grid.pieces)
+        self._tables: dict[int, LineSearch] = {}
         final = self.surface.after[self.grid.last].value if self.terminal else self.model.payoff
         self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
 
@@ -125,7 +127,10 @@ class Walk:
     def moves_at(self, index: int, constraint: Constraint, x: Tensor) -> Moves:
         """The search from x (n, d) at a date, T included."""
         if index < self.grid.last or self.terminal is None:
-            return search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)(x)
+            value = self.surface.unlifted(index, self.model)
+            inner = self._tables.get(index) or search_of(value, constraint, self.stream, self.effort)
+            self._tables |= {index: inner} if isinstance(inner, LineSearch) else {}
+            return inner(x)
         search = self.terminal.search(self.stream, self.effort)
         moves = search.start(x)
         for start in range(0, len(x), search.rows):
@@ -144,12 +149,16 @@ class Walk:
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         """The step from ``index`` is about to take ``paths`` to ``later``."""
 
+    def motion(self, paths: Paths, y: Tensor, share: float, later: float) -> Tensor:
+        """The Brownian motion (n, d) at a later share of T, for paths whose values are y (n,)."""
+        return bridge_step(paths.w, paths.ends[paths.rows], share, later, self.stream)
+
     def _step(self, paths: Paths, index: int) -> None:
         model, (t, end), x = self.model, self.grid.times[index : index + 2], paths.x
         before, h = self.surface.before[index], end - t
         y, delta = before.value_and_gradient(x) if model.driver.uses_delta else (before.value(x), 0 * x)
         state = Linearised(y, delta, *linearise(model.driver, t + INSIDE * h, x, y, delta))
-        w = bridge_step(paths.w, paths.ends[paths.rows], t / model.maturity, end / model.maturity, self.stream)
+        w = self.motion(paths, y, t / model.maturity, end / model.maturity)
         later = dataclasses.replace(
             paths,
             x=advance(
