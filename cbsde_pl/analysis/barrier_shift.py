@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from cbsde_pl.analysis.importance import bridge_step
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError, nearest
+from cbsde_pl.formulas.constants import constant
 from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.events.base import through_events
@@ -26,16 +27,21 @@ from cbsde_pl.sampling.transitions import advance
 _NUMBERS = 2**23
 #: The shifts that are tried, in standard deviations of the price at T, until one brackets the reserve.
 _TRIALS = (0.02, 0.06, 0.15, 0.4, 1.0, 2.5)
-_OPERAND = r"(?<![\w.\[])(?:[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*)(?![\w.(\[%])"
+_OPERAND = r"(?<![\w.\[])(?:[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?%?|[^\W\d]\w*)(?![\w.(\[%])"
 _COMPARED = re.compile(rf"(?<=[<>])=?\s*({_OPERAND})|({_OPERAND})(?=\s*[<>])")
 _FORMULAS = ("amount", "pays", "when", "update")
+
+
+def _level(word: str) -> str | float:
+    """A parameter's name, or the number that it spells."""
+    return constant(word, "A level", {}) if word[:1].isdigit() else word
 
 
 def _levels_in(problem: Problem) -> list[str | float]:
     """The parameters and the numbers that the payoff or an event compares something with."""
     texts = [problem.payoff, *(getattr(event, key, None) for event in problem.events for key in _FORMULAS)]
     found = [match[1] or match[2] for text in texts if isinstance(text, str) for match in _COMPARED.finditer(text)]
-    levels = [float(word) if word[0].isdigit() else word for word in found]
+    levels = [_level(word) for word in found]
     return [level for level in dict.fromkeys(levels) if _size(problem, level)]
 
 
@@ -52,7 +58,7 @@ def _shifted(problem: Problem, level: str | float, factor: float) -> Problem:
 
     def swap(match: re.Match[str]) -> str:
         word = match[1] or match[2]
-        return match[0].replace(word, repr(level * factor)) if word[0].isdigit() and float(word) == level else match[0]
+        return match[0].replace(word, repr(level * factor)) if _level(word) == level else match[0]
 
     events = list(map(copy.copy, problem.events))
     for event, key in itertools.product(events, _FORMULAS):
@@ -100,7 +106,7 @@ def level_shifts(
 ) -> tuple[list[dict[str, Any]], dict[str, str]]:
     """For each level, with the others held: its value, and the shift that adds ``reserve`` to the price of ``free``."""
     problem, known = free.stated, _levels_in(free.stated)
-    levels = [float(level) if not isinstance(level, str) or level[:1].isdigit() else level for level in levels]
+    levels = [_level(level) if isinstance(level, str) else float(level) for level in levels]
     for level in (
         level for level in levels if level not in known and not (isinstance(level, str) and _size(problem, level))
     ):

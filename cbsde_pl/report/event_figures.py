@@ -31,7 +31,7 @@ def events(line: Slice) -> Figure:
         Exercise: ("exercised", ORANGE),
     }
     indices, drawn = [*grid.events, grid.last], dict[str, Patch]()
-    width = min(0.012 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).min())
+    width = min(0.012 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).mean())
     for index in indices:
         t, x, happening = grid.times[index], line.x, model.events_at(grid.times[index])
         later = run.surface.before[index].value if index < grid.last else model.bare_payoff

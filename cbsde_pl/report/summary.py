@@ -9,31 +9,39 @@ import numpy as np
 from cbsde_pl.analysis.run import Run
 
 
+def _figure(value: float, digits: int) -> str:
+    """To so many significant digits, with large amounts of money written out."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e15 else f"{value:.{digits}g}"
+
+
 def with_error(price: float, error: float | None) -> str:
-    return f"{price:.6g}" if error is None else f"{price:.6g} ± {float(f'{error:.2g}'):g}"
+    return _figure(price, 6) if error is None else f"{_figure(price, 6)} ± {_figure(error, 2)}"
 
 
 def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labels and texts for a result, or for the parts of one that it has."""
     delta = result["delta"]
-    shares = ", ".join(f"{value:.5g}" for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
+    shares = ", ".join(_figure(value, 5) for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
     lines = [("price", with_error(result["price"], result.get("error")))]
     if parts := result.get("error_parts"):
-        lines.append(("error from", ", ".join(f"{name.replace('_', ' ')} {part:.2g}" for name, part in parts.items())))
+        named = (f"{name.replace('_', ' ')} {_figure(part, 2)}" for name, part in parts.items())
+        lines.append(("error from", ", ".join(named)))
     if gap := result.get("continuous_gap"):
-        lines.append(("dates", f"a constraint at all times would add roughly {gap:.1g}: see time.dates=continuous"))
+        text = f"a constraint at all times would add roughly {_figure(gap, 1)}: see time.dates=continuous"
+        lines.append(("dates", text))
     lines.append(("delta", f"{shares} (the hedge: shares to hold at t = 0)"))
     if errors := result.get("delta_errors"):
         lines.append(("delta error", ", ".join(map(_delta_error, errors))))
     if "forward_estimate" not in result:
         return lines
-    figure = f"{result['forward_estimate']:.6g} ± {result['forward_estimate_stderr']:.2g}"
+    figure = f"{_figure(result['forward_estimate'], 6)} ± {_figure(result['forward_estimate_stderr'], 2)}"
     if result["lower_bound"] is None:
         lines.append(("forward estimate", f"{figure} (not a bound: the driver is not convex)"))
     else:
         lines.append(("lower bound", f"{figure} (forward simulation of {result['check_paths']:,} paths)"))
     constraint, domination = result["constraint_violation"], result["domination_violation"]
-    lines.append(("violations", f"constraint {constraint:.2%} of delta, domination {domination:.2g}"))
+    lines.append(("violations", f"constraint {constraint:.2%} of delta, domination {_figure(domination, 2)}"))
     return lines
 
 
@@ -48,7 +56,7 @@ def greek_lines(greeks: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = []
     for name, noise in greeks["noise"].items():
         rows = zip(*(np.atleast_2d(np.array(part)) for part in (greeks[name], noise)), strict=True)
-        texts = [", ".join(f"{v:.5g} ± {float(f'{n:.1g}'):g}" for v, n in zip(*row, strict=True)) for row in rows]
+        texts = [", ".join(f"{_figure(v, 5)} ± {_figure(n, 1)}" for v, n in zip(*row, strict=True)) for row in rows]
         lines += [("" if i else name, text) for i, text in enumerate(texts)]
     return lines + [(name, f"left out. {reason}") for name, reason in greeks["left_out"].items()]
 
@@ -64,12 +72,13 @@ def reserve_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
     dates = sorted(found["by_date"], key=lambda entry: -abs(entry["reserve"]))
     shown = sorted((entry for entry in dates[:6] if entry["reserve"]), key=lambda entry: entry["t"])
-    rest = f", {sum(entry['reserve'] for entry in dates[6:]):.3g} at {len(dates) - 6} other dates" * (len(dates) > 6)
-    lines.append(("by date", ", ".join(f"{entry['reserve']:.3g} at t = {entry['t']:.3g}" for entry in shown) + rest))
+    parts = [f"{_figure(entry['reserve'], 3)} at t = {entry['t']:.3g}" for entry in shown]
+    rest = f"{_figure(sum(entry['reserve'] for entry in dates[6:]), 3)} at {len(dates) - 6} other dates"
+    lines.append(("by date", ", ".join(parts + [rest] * (len(dates) > 6))))
     if len(found["by_asset"]) > 1:
-        lines.append(("by asset", ", ".join(f"{part:.3g}" for part in found["by_asset"])))
+        lines.append(("by asset", ", ".join(_figure(part, 3) for part in found["by_asset"])))
     lines += [
-        (f"shift of {s['level']}", f"{s['shift']:+.3g}, from {s['value']:.5g} to {s['shifted']:.5g}")
+        (f"shift of {s['level']}", f"{s['shift']:+.3g}, from {_figure(s['value'], 5)} to {_figure(s['shifted'], 5)}")
         for s in found["shifts"]
     ]
     return lines + list(found["left_out"].items())
@@ -80,13 +89,13 @@ def backtest_rows(summary: Mapping[str, Any]) -> list[dict[str, str]]:
     columns = {"learned hedge": summary["learned"], "clipped free hedge": summary["clipped"]}
     cells = {
         title: {
-            "starting capital": f"{figures['capital']:.5g}",
-            "surplus, mean": f"{figures['surplus_mean']:.4g}",
-            "surplus, standard deviation": f"{figures['surplus_std']:.4g}",
-            **{f"surplus, percentile {level}": f"{v:.4g}" for level, v in figures["surplus_percentiles"].items()},
+            "starting capital": _figure(figures["capital"], 5),
+            "surplus, mean": _figure(figures["surplus_mean"], 4),
+            "surplus, standard deviation": _figure(figures["surplus_std"], 4),
+            **{f"surplus, percentile {level}": _figure(v, 4) for level, v in figures["surplus_percentiles"].items()},
             "shortfall, probability": f"{figures['shortfall_probability']:.1%}",
-            "shortfall, mean": f"{figures['shortfall_mean']:.4g}",
-            "shortfall, worst": f"{figures['shortfall_worst']:.4g}",
+            "shortfall, mean": _figure(figures["shortfall_mean"], 4),
+            "shortfall, worst": _figure(figures["shortfall_worst"], 4),
             "time at the limit": f"{figures['limit_binds']:.1%}",
         }
         for title, figures in columns.items()

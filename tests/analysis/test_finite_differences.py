@@ -35,7 +35,7 @@ def test_ladder(limit, column):
         ("coupon_1d facelift.inner=false", 1.22600),
         ("coupon_1d time.dates=10", 1.32693),
         ("coupon_1d time.dates=40", 1.33909),
-        ("coupon_1d time.dates=2000", 1.34307),
+        pytest.param("coupon_1d time.dates=2000", 1.34307, marks=pytest.mark.slow),
         ("coupon_1d problem.parameters.limit=2", 1.18611),
     ],
 )
@@ -43,6 +43,7 @@ def test_known_prices(arguments, price):
     assert cbsde("reference", *arguments.split(), "--json").json["price"] == pytest.approx(price, abs=1e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_price_converges_to_first_order_in_the_dates():
     prices = [finite_differences(shipped("coupon_1d"), dates).price for dates in (10, 20, 40, 80)]
     gaps = [later - earlier for earlier, later in zip(prices, prices[1:], strict=False)]

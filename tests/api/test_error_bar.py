@@ -35,6 +35,7 @@ def test_a_known_price_lies_within_twice_the_bar(name):
     assert abs(solution.price - case.price) < 2 * solution.error + 1e-5 * case.price  # which has five digits
 
 
+@pytest.mark.slow
 def test_the_generator_agrees_with_finite_differences():
     drawn = [problem for problem in map(generate, range(4)) if problem.problem.dim == 1]
     assert len(drawn) > 1
@@ -57,6 +58,7 @@ def test_poor_networks_are_corrected_and_the_value_follows():
     assert solution.value(0, [[100.0]]).item() == pytest.approx(solution.price)
 
 
+@pytest.mark.slow
 def test_a_search_that_stops_short_shows_in_the_bar(monkeypatch):
     def careless(search, x):
         moves = search.rough(x)
@@ -89,6 +91,7 @@ def test_a_tolerance_is_met_and_the_run_resumes(tmp_path):
         assert solve(problem, 1, 1, out=tmp_path, tolerance=1e-3).price == solution.price
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_cannot_be_met_says_so():
     with pytest.warns(AccuracyWarning, match="cap of 3 refinements"):
         solution = solve(claim(), 1, 1, tolerance=1e-9, settings={"sampling.points": 256, "check.paths": 64})

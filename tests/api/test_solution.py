@@ -8,6 +8,7 @@ from support import ROOT, TINY, cbsde, claim, words
 from cbsde_pl import AccuracyWarning, InputError, Problem, load, reference, solve
 
 
+@pytest.mark.slow
 def test_a_config_keeps_its_settings_until_others_are_given(tmp_path):
     problem = Problem.from_config("coupon_1d", "time.dates=10", "problem.parameters.limit=1")
     assert reference(problem).price == pytest.approx(1.32693, abs=1e-4)
@@ -38,12 +39,14 @@ def test_bad_arguments_are_named(digital_run, action, message):
         action(load(digital_run))
 
 
+@pytest.mark.slow
 def test_check_and_backtest_give_what_the_commands_print(digital_run):
     solution = load(digital_run)
     assert solution.check(paths=256) == cbsde("check", digital_run, "--paths", 256, "--json").json
     assert solution.backtest(50, 10) == cbsde("backtest", digital_run, "--paths", 50, "--steps", 10, "--json").json
 
 
+@pytest.mark.slow
 def test_a_run_in_memory_is_summarised_plotted_and_reported(tmp_path):
     with pytest.warns(AccuracyWarning):
         solution = solve(claim(driver="-3*y"), dates=1, settings=TINY)

@@ -76,6 +76,7 @@ def test_value_and_delta_over_the_central_states(coupon, reference, t):
     assert errors.max() < 0.03  # where the lift ends, delta has a corner that the ramps round off
 
 
+@pytest.mark.slow
 def test_few_and_uneven_dates_get_sub_steps():
     problem, dates = shipped("coupon_1d"), [0.15, 0.7]
     solution = solve(problem, dates=dates)
@@ -164,6 +165,7 @@ def test_a_basket_digital_under_a_ball_is_a_problem_in_one_dimension():
     )
 
 
+@pytest.mark.slow
 def test_the_penalised_price_rises_towards_the_constrained_one():
     problem = shipped("penalised_1d", "problem.parameters.weight=0.3")
     price = solve(problem).price

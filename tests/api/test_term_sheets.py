@@ -44,6 +44,7 @@ def test_memory_reaches_the_value_the_stored_run_and_eval(knock_in, tmp_path):
         again.value(0.5, [[90.0]], hid=1)
 
 
+@pytest.mark.slow
 def test_the_backtest_compare_and_report_follow_the_memory(knock_in, tmp_path):
     summary = knock_in.backtest(500, 50, out=tmp_path / "trades.csv")
     assert summary["learned"]["shortfall_mean"] < summary["clipped"]["shortfall_mean"] / 2
@@ -61,6 +62,14 @@ def test_the_backtest_compare_and_report_follow_the_memory(knock_in, tmp_path):
     )
     assert reference(moved).price == pytest.approx(knock_in.price, abs=0.02 * found["reserve"])
     assert "shift of barrier" in knock_in.report().read_text()
+
+
+def test_a_level_in_percent_is_shifted_and_large_amounts_are_written_out():
+    solution = solve(claim("2e6 * (x > 90%)", Box(-1e7, 1e7)), 1, settings=TINY)
+    (shift,) = solution.compare()["shifts"]
+    assert shift["value"] == 0.9
+    assert shift["shifted"] == pytest.approx(0.8, abs=0.01)
+    assert "e+06" not in str(solution)
 
 
 def test_beyond_a_barrier_watched_always_the_claim_is_worth_its_rebate(tmp_path):

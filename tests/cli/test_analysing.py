@@ -47,6 +47,7 @@ def test_bad_price_paths(digital_run, tmp_path, data, message):
     assert (outcome.status, message in outcome.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_check_tightens_the_bound(digital_run):
     again = cbsde("check", digital_run, "--json").json
     assert again["lower_bound_stderr"] < 0.6 * load(digital_run).result["lower_bound_stderr"]

@@ -46,6 +46,7 @@ def test_one_step_across_curves_has_the_exact_law():
     assert logs[0].tolist() == pytest.approx([0.05 - 0.02 - 0.041, 0.05 - 0.044])
 
 
+@pytest.mark.slow
 def test_the_backtest_earns_the_dividend_and_pays_the_fee():
     market, driver = (
         BlackScholes(0.07, 0.3, dividend=0.06),

@@ -15,6 +15,12 @@ FORMAT_1_ANSWERS = {
     (0.3, (0.8, 1.2)): (0.648821, [0.697275, 0.396094]),
     (0.9, (1.1, 0.9)): (0.699005, [0.210081, 0.795453]),
 }
+#: The same for format 2, by time, spot and memory.
+FORMAT_2_ANSWERS = {
+    (0.3, 90.0, 0): (91.8407, 0.4144),
+    (0.5, 68.0, 0): (75.297, 2.4574),
+    (0.8, 95.0, 1): (90.6375, 0.5942),
+}
 
 
 def stored(name, tmp_path):
@@ -36,6 +42,17 @@ def test_a_stored_run_of_format_1_opens_whole(tmp_path):
         assert solution.delta(t, [x])[0].tolist() == pytest.approx(delta, abs=1e-5)
     (path / "result.json").unlink()
     assert cbsde("train", "--resume", path, "--json").json["price"] == pytest.approx(solution.price, abs=1e-5)
+
+
+def test_a_stored_run_of_format_2_opens_whole(tmp_path):
+    path = stored("format_2", tmp_path)
+    solution = load(path)
+    assert (solution.price, solution.error) == pytest.approx((92.0633, 0.0877), abs=1e-4)
+    for (t, x, hit), answers in FORMAT_2_ANSWERS.items():
+        found = [method(t, [[x]], hit=hit).item() for method in (solution.value, solution.delta)]
+        assert found == pytest.approx(answers, abs=1e-3)
+    (path / "result.json").unlink()
+    assert cbsde("train", "--resume", path, "--json").json["price"] == pytest.approx(solution.price, abs=solution.error)
 
 
 def test_an_unfinished_run_of_format_1_is_continued_by_the_call_that_began_it(tmp_path):

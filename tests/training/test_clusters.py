@@ -185,6 +185,7 @@ def test_blocks_on_a_gpu_grow_as_far_as_half_a_gigabyte(cpu_rows, numbers):
     assert found > cpu_rows or 8 * (found + 1) * numbers > 2**29
 
 
+@pytest.mark.slow
 def test_eval_writes_utf8_under_any_locale(digital_run, tmp_path):
     (tmp_path / "p.csv").write_text("t,x1,desk\n0,100,Москва\n", encoding="utf-8")
     command, ascii_only = [sys.executable, "-m", "cbsde_pl"], os.environ | {"PYTHONIOENCODING": "ascii"}
@@ -193,6 +194,7 @@ def test_eval_writes_utf8_under_any_locale(digital_run, tmp_path):
     assert subprocess.run([*command, "train", "--help"], capture_output=True, env=ascii_only).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_solve_takes_one_thread_whatever_the_caller_has_set():
     seen = set()
     with torch_defaults(threads=2):
