@@ -7,9 +7,12 @@ python scripts/term_sheets.py five         # five assets with memory, against pl
 """
 
 import argparse
+import csv
 import dataclasses
 import math
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from audit_grid import Grid
@@ -45,6 +48,11 @@ def shortfalls(solution: Solution) -> None:
     for steps in (50, 200, 800):
         summary = solution.backtest(1000, steps)
         print(steps, *(f"{name} {summary[name]['shortfall_mean']:.3g}" for name in ("learned", "clipped")), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        solution.backtest(1000, 200, out=Path(folder, "trades.csv"))
+        rows = csv.DictReader(Path(folder, "trades.csv").read_text().splitlines())
+        held = [float(cell) for row in rows for name, cell in row.items() if name.startswith("holding")]
+    print(f"holdings from {min(held):.6g} to {max(held):.6g}")
 
 
 def phoenix(seed: int) -> None:

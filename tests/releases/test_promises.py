@@ -52,7 +52,8 @@ def test_a_stored_run_of_format_2_opens_whole(tmp_path):
         found = [method(t, [[x]], hit=hit).item() for method in (solution.value, solution.delta)]
         assert found == pytest.approx(answers, abs=1e-3)
     (path / "result.json").unlink()
-    assert cbsde("train", "--resume", path, "--json").json["price"] == pytest.approx(solution.price, abs=solution.error)
+    again = cbsde("train", "--resume", path, "--json").json
+    assert again["price"] == pytest.approx(solution.price, abs=solution.error)
 
 
 def test_an_unfinished_run_of_format_1_is_continued_by_the_call_that_began_it(tmp_path):

@@ -159,9 +159,9 @@ WATCHED = "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
 
-def price(name, *overrides, dates=1, **settings):
+def price(name, *overrides, **settings):
     problem = Problem.from_config(name, *overrides)
-    return solve(problem, dates, 1, settings=SMALL | settings, progress=False).price
+    return solve(problem, 1, 1, settings=SMALL | settings, progress=False).price
 
 
 def limits():
@@ -173,6 +173,13 @@ def limits():
     return sum(float(c.hedge(x, x[:, 0], x).sum() + c.support(filled(c, x[:, None])).sum()) for c in sets)
 
 
+def watched_barrier():
+    """Likewise, since it takes several solves."""
+    x = torch.linspace(100, 160, 12, dtype=torch.float64)[:, None].to(ranks.choose_device(TrainerSettings()))
+    (barrier,) = Problem.from_config("up_and_out", WATCHED)._model.watched([0, 0.25, 0.5]).events
+    return float(barrier.value_before(0.25, lambda u: u[:, 0], x).sum())
+
+
 #: A new feature adds a line here.
 CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
@@ -181,7 +188,7 @@ CASES = {
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
-    "a watched barrier": lambda: price("up_and_out", WATCHED, dates=4, **{"check.enabled": False}),
+    "a watched barrier": watched_barrier,
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
 }
