@@ -119,7 +119,7 @@ def worst_of_note(rng: Random) -> Drawn:
     rho, (rate, dividend) = round(rng.uniform(-0.2, 0.8), 2), rng.uniform(0, 0.05, 2).round(3).tolist()
     maturity, dates, barrier = _between(rng, 0.7, 3), int(rng.choice([2, 4, 6])), float(rng.integers(60, 86))
     coupon, limit, knock_in = _between(rng, 1, 5), _between(rng, 1.5, 5), bool(rng.integers(2))
-    events = [Fix("hit", 0, f"hit or min(x) < {barrier}", dates)] * knock_in
+    events: list[Any] = [Fix("hit", 0, f"hit or min(x) < {barrier}", dates)] * knock_in
     events += [Pay(f"{coupon} * (min(x) > {barrier})", dates), KnockOut("min(x) > 100", dates, 100)]
     payoff = "where(hit, min(100, min(x)), 100)" if knock_in else f"where(min(x) > {barrier}, 100, min(x))"
     market, x0 = BlackScholes(0.07, sigma, rho, dividend), [100] * len(sigma)

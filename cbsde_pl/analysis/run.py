@@ -62,7 +62,7 @@ class Run:
         places = stored_barriers(self.config["problem"])
         if not places:
             return self.surface
-        return self.surface.knocked_out(self.problem and [model_of(self.problem).events[i] for i in places])
+        return self.surface.knocked_out([model_of(self.problem).events[i] for i in places] if self.problem else None)
 
     def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) at x (n, d)."""
