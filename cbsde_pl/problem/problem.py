@@ -82,7 +82,8 @@ class Model:
 
     def payments(self, x: Tensor) -> Tensor:
         """A sample of all that the claim pays at the states x (n, d): at T, as a rate, and at its events."""
-        rates = [self.driver.running_part(self.maturity * k / 4, x, 0 * x[:, 0], 0 * x) for k in range(5)]
+        shares = (1e-6, 0.25, 0.5, 0.75, 1 - 1e-6)  # a rate need not be finite at 0 or at T
+        rates = [self.driver.running_part(self.maturity * share, x, 0 * x[:, 0], 0 * x) for share in shares]
         events = [event.happen(event.times[-1], x, self.payoff).cash for event in self.events if event.times]
         return torch.cat([self.payoff(x), *rates, *events])
 
