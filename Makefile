@@ -14,7 +14,7 @@ run: install
 	$(BIN)/python scripts/train_backward.py ladder_1d
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not benchmark"
 
 test-slow: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
@@ -27,4 +27,5 @@ lint: install
 	$(BIN)/mypy
 
 benchmark: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m benchmark
 	$(BIN)/python scripts/benchmark.py

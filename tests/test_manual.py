@@ -1,6 +1,7 @@
 """The manual's examples run, it lists every key, and the layers import downwards only."""
 
 import ast
+import functools
 import re
 import shlex
 import tomllib
@@ -9,21 +10,24 @@ import nbformat
 import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
-from support import ROOT, cbsde
+from support import ROOT, TINY, cbsde, words
 
+import cbsde_pl
 from cbsde_pl.cli.arguments import parse
 from cbsde_pl.formulas.whitelist import FUNCTIONS
 from cbsde_pl.settings import fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The commands of the other pages are long studies or need GPUs, so they are only parsed.
-RUN = ("README.md", "problem.md", "markets.md", "events.md", "commands.md")
+RUN = ("problem.md", "markets.md", "events.md", "commands.md")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Whether an example runs does not depend on its accuracy.
+    monkeypatch.setattr(cbsde_pl, "solve", functools.partial(cbsde_pl.solve, settings=TINY))
     text, scope = page.read_text(encoding="utf-8"), {}
     for link in re.findall(r"\]\(([^)#]+\.[^)#]+)", text):
         assert link.startswith("http") or (page.parent / link).exists(), link
@@ -32,11 +36,17 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             exec(block, scope)
         elif language in ("yaml", "csv"):
             (tmp_path / block.split()[1]).write_text(block)
-        for arguments in map(shlex.split, re.findall(r"^cbsde (.*)", block, re.MULTILINE)):
+        for arguments in (shlex.split(line, comments=True) for line in re.findall(r"^cbsde (.*)", block, re.MULTILINE)):
             assert parse(arguments).command
             if page.name in RUN:
-                outcome = cbsde(*arguments)
+                outcome = cbsde(*arguments, *words(TINY) * ("spread.yaml" in arguments))
                 assert outcome.status == 0, outcome.err
+
+
+@pytest.mark.benchmark
+def test_the_readmes_note_has_the_figures_that_it_states():
+    solution = cbsde_pl.solve(cbsde_pl.Problem.from_config("autocallable"))
+    assert [solution.price, solution.compare()["reserve"]] == pytest.approx([98.12, 1.76], abs=0.03)
 
 
 def test_every_key_and_function_is_documented():

@@ -68,9 +68,8 @@ class ForwardSimulation(Walk):
         paths.add("search", torch.zeros_like(moves.score).index_copy(0, rows, gains) * factor * len(moves) / len(rows))
 
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
-        (t, end), following = self.grid.times[index : index + 2], self.surface.after[index + 1]
         payoff = self._finish(later) if index + 1 == self.grid.last else None
-        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces, index + 1 in self.grid.events)
+        step = Step.on_grid(self.model, self.grid, index, self.surface.after[index + 1], payoff)
         growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.push)
         paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)

@@ -127,9 +127,11 @@ class Walk:
     def moves_at(self, index: int, constraint: Constraint, x: Tensor) -> Moves:
         """The search from x (n, d) at a date, T included."""
         if index < self.grid.last or self.terminal is None:
-            value = self.surface.unlifted(index, self.model)
-            inner = self._tables.get(index) or search_of(value, constraint, self.stream, self.effort)
-            self._tables |= {index: inner} if isinstance(inner, LineSearch) else {}
+            if index in self._tables:
+                return self._tables[index](x)
+            inner = search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)
+            if isinstance(inner, LineSearch):  # its table serves every later batch of paths
+                self._tables[index] = inner
             return inner(x)
         search = self.terminal.search(self.stream, self.effort)
         moves = search.start(x)

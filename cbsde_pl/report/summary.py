@@ -77,10 +77,11 @@ def reserve_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines.append(("by date", ", ".join(parts + [rest] * (len(dates) > 6))))
     if len(found["by_asset"]) > 1:
         lines.append(("by asset", ", ".join(_figure(part, 3) for part in found["by_asset"])))
-    lines += [
-        (f"shift of {s['level']}", f"{s['shift']:+.3g}, from {_figure(s['value'], 5)} to {_figure(s['shifted'], 5)}")
-        for s in found["shifts"]
-    ]
+    for s in found["shifts"]:
+        shift = "+" * (s["shift"] > 0) + _figure(s["shift"], 3)
+        lines.append(
+            (f"shift of {s['level']}", f"{shift}, from {_figure(s['value'], 5)} to {_figure(s['shifted'], 5)}")
+        )
     return lines + list(found["left_out"].items())
 
 

@@ -49,6 +49,8 @@ class Search:
         """Returns whether the heuristic gained."""
         rows = moves.moved if moved_only else torch.arange(len(moves), device=moves.x.device)
         rows = rows[self.stream.permutation(len(rows))]
+        if not len(rows):
+            return False
         few = 128 * self.effort
         if self.lowest_first:
             # A rare kind of point that others' moves do not suit is most likely among the lowest.

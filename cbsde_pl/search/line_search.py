@@ -60,6 +60,7 @@ class LineSearch(Search):
         return nodes, best
 
     def _best(self, nodes: Tensor, heights: Tensor) -> Tensor:
+        """Running maxima. The finite differences have their own, so that they remain a check on these."""
         objective, own = self.objective, torch.arange(len(nodes), device=nodes.device)
         penalty = objective.distance_penalty / float(objective.unit[0])
         if objective.constraint.proportional:

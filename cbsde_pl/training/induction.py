@@ -3,6 +3,7 @@
 import functools
 import itertools
 import warnings
+from collections.abc import Callable
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
 from cbsde_pl.networks.base import Network
@@ -44,8 +45,7 @@ class Induction:
         self.after: dict[int, Network] = {}
         self.figures: dict[str, dict[str, float]] = {}
         self._payoff_is_value = False
-        #: The latest network of each kind that has learnt the kinks of events. The next events leave much the same.
-        self._kinked: dict[str, list[Network]] = {"facelift": [], "dbdp": []}
+        self._kinked: dict[str, list[Network]] = {}
 
     def run(self) -> Surface:
         """The paper's Algorithm 1, with a date's events before its facelift."""
@@ -70,15 +70,12 @@ class Induction:
         return value
 
     def dbdp_step(self, index: int, following: Network) -> Network:
-        (t, end), name = self.grid.times[index : index + 2], f"dbdp_{self.grid.label(index)}"
+        t, name = self.grid.times[index], f"dbdp_{self.grid.label(index)}"
         payoff = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
-        step = Step(self.model, t, end - t, following, payoff, self.grid.pieces, index + 1 in self.grid.events)
+        step = Step.on_grid(self.model, self.grid, index, following, payoff)
         work = functools.partial(dbdp_step, self.context, name, step, self.grid.horizon(index))
-        self.context.start_from(self._kinked["dbdp"] * step.kinked)
-        outcome = self._note(name, index, self.context.stage(name, f"DBDP at t = {t:.4g}", work))
-        self.before[index] = self.after[index] = outcome.networks["y"]
-        if step.kinked:
-            self._kinked["dbdp"] = [self.before[index]]
+        outcome = self._warm("dbdp", step.kinked, lambda: self.context.stage(name, f"DBDP at t = {t:.4g}", work))
+        self.before[index] = self.after[index] = self._note(name, index, outcome).networks["y"]
         return self.after[index]
 
     def events(self, index: int, later: Network) -> Network:
@@ -99,13 +96,21 @@ class Induction:
             times, gain_bound = self.grid.times[index : next_date + 1], self._total("pressure")
             date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
             lift = FaceliftInput(t, y.value, self.model.constraint, inner=date)
-            context.start_from(self._kinked["facelift"] * lift.has_events)
-            self.after[index] = self._lift(index, lift).networks.get("value", y)
-            if lift.has_events and self.after[index] is not y:
-                self._kinked["facelift"] = [self.after[index]]
+            outcome = self._warm("facelift", lift.has_events, lambda: self._lift(index, lift))
+            self.after[index] = outcome.networks.get("value", y)
             self._check_edge_gain(_EDGE_ERROR)
         self._draw(index)
         return self.after[index]
+
+    def _warm(self, kind: str, kinked: bool, stage: Callable[[], StageResult]) -> StageResult:
+        """Run a stage. One that meets the kinks of events starts from the last of its kind that did: they recur."""
+        if not kinked:
+            return stage()
+        self.context.start_from(self._kinked.get(kind, ()))
+        outcome = stage()
+        if outcome.networks:
+            self._kinked[kind] = list(outcome.networks.values())
+        return outcome
 
     def _lift(self, index: int, lift: FaceliftInput) -> StageResult:
         name, label = f"facelift_{self.grid.label(index)}", f"facelift at t = {lift.t:.4g}"

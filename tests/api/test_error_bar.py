@@ -13,21 +13,26 @@ from cbsde_pl.search.function_search import FunctionSearch
 
 # The hedge has tests of its own.
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore:Delta is about")
-QUICK = ("far_call",)
-#: The others repeat a kind, and take a minute or more. `scripts/audit.py --cases` runs them all.
+#: `scripts/audit.py --cases` runs these and the others of their kinds.
 SLOW = (
     "cash_digital",
     "cir_bond",
     "fast_reversion",
     "earnings_formula",
     "narrow_accrual",
-    "heston_digital",
     "leveraged_put",
     "short_fee",
 )
 
 
-@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "far_call",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
+        pytest.param("heston_digital", marks=pytest.mark.benchmark),
+    ],
+)
 def test_a_known_price_lies_within_twice_the_bar(name):
     case = CASES[name]
     solution = solve(case.problem())

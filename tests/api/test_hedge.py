@@ -31,8 +31,13 @@ def test_the_digitals_hedge(digital_run):
     assert_hedged("digital", load(digital_run), 0.005, 0.05)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "delta", "value"), [("worst_of_3d", 0.02, 0.15), ("coupon_2d", 0.025, 0.25)])
+@pytest.mark.parametrize(
+    ("name", "delta", "value"),
+    [
+        pytest.param("worst_of_3d", 0.02, 0.15, marks=pytest.mark.slow),
+        pytest.param("coupon_2d", 0.025, 0.25, marks=pytest.mark.benchmark),
+    ],
+)
 def test_claims_that_are_no_sum_of_one_asset_claims(name, delta, value):
     solution = solve(shipped(name) if name == "worst_of_3d" else CLAIMS[name].problem())
     assert_estimated(solution, assert_hedged(name, solution, delta, value))

@@ -8,6 +8,7 @@ from cases import CASES
 from support import TINY, cbsde, claim, rows, shipped
 
 from cbsde_pl import AccuracyWarning, Box, Fix, InputError, KnockOut, load, reference, solve
+from cbsde_pl.report.summary import reserve_lines
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore::cbsde_pl.ExtrapolationWarning")
 
@@ -70,6 +71,8 @@ def test_a_level_in_percent_is_shifted_and_large_amounts_are_written_out():
     assert shift["value"] == 0.9
     assert shift["shifted"] == pytest.approx(0.8, abs=0.01)
     assert "e+06" not in str(solution)
+    large = solution.compare() | {"shifts": [{"level": "strike", "value": 9e4, "shift": 1e4, "shifted": 1e5}]}
+    assert ("shift of strike", "+10000, from 90000 to 100000") in reserve_lines(large)
 
 
 def test_beyond_a_barrier_watched_always_the_claim_is_worth_its_rebate(tmp_path):
@@ -127,8 +130,13 @@ def test_the_papers_method_takes_events_and_cash():
     assert abs(solution.price - reference(problem, 1).price) < 2 * solution.error
 
 
-@pytest.mark.parametrize("name", ["capped_put", "up_and_out", "reverse_convertible", "phoenix_1d", "american_put"])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("capped_put", "up_and_out", "phoenix_1d")),
+        *(pytest.param(name, marks=pytest.mark.benchmark) for name in ("reverse_convertible", "american_put")),
+    ],
+)
 def test_shipped_term_sheets(name):
     case = CASES[name]
     solution = solve(case.problem())

@@ -13,6 +13,7 @@ from cbsde_pl import (
     AccuracyWarning,
     Box,
     Cash,
+    DifferentialRates,
     Exercise,
     Fix,
     InputError,
@@ -164,3 +165,8 @@ def test_bad_term_sheets_are_named(make, message):
 def test_an_amount_that_no_capital_covers_is_refused(event):
     with pytest.raises(NoFinitePriceError):
         solve(claim(constraint=Box(-0.5, 0.5), events=[event]))
+
+
+def test_a_running_payoff_need_not_be_finite_at_the_start_or_at_maturity():
+    model = claim(0, driver=DifferentialRates(0.05, running="x / sqrt(t * (1 - t))"))._model
+    assert model.payments(model.x0[None]).isfinite().all()
