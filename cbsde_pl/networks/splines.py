@@ -47,22 +47,23 @@ class Ramps(nn.Module):
         """The sum of one spline for each column of ``lines`` (n, k), with ``weights`` (k, count): (n,)."""
         cell, within = self._locate(lines)
         cell = cell + torch.arange(len(weights), device=cell.device) * (self.cells + 1)
-        tables = (weights @ self._polynomials(weights).mT).flatten(1)
-        return _horner([table.index_select(0, cell.flatten()).view_as(within) for table in tables], within).sum(1)
+        terms, cubics = _bands(tuple(self.knots.tolist()), weights.dtype, weights.device)
+        both = torch.cat([weights, nn.functional.pad(weights.cumsum(1), (1, 0))], dim=1)
+        tables = (cubics * both.gather(1, terms.expand(len(both), -1)).view(len(both), 4, -1)).sum(2).flatten(1)
+        rows = [table.index_select(0, cell.flatten()).view_as(within) for table in tables]
+        return _horner(rows, within).sum(1)
 
     def basis(self, lines: Tensor) -> Tensor:
         """Every ramp along every line: (n, k) -> (n, k·count)."""
         cell, within = self._locate(lines)
-        rows = [table.index_select(0, cell.flatten()) for table in self._polynomials(lines)]
+        tables = _polynomials(tuple(self.knots.tolist()), lines.dtype, lines.device)
+        rows = [table.index_select(0, cell.flatten()) for table in tables]
         return _horner(rows, within.reshape(-1, 1)).view(len(lines), -1)
 
     def _locate(self, lines: Tensor) -> tuple[Tensor, Tensor]:
         position = ((lines - self.start) * self.density).clamp(0, self.cells)
         cell = position.detach().nan_to_num().floor()
         return cell.long(), position - cell
-
-    def _polynomials(self, like: Tensor) -> Tensor:
-        return _polynomials(tuple(self.knots.tolist()), like.dtype, like.device)
 
 
 def _horner(coefficients: list[Tensor], x: Tensor) -> Tensor:
@@ -79,3 +80,22 @@ def _polynomials(knots: tuple[int, ...], dtype: torch.dtype, device: torch.devic
     table = np.stack([ramps(cells, power) / math.factorial(power) for power in (3, 2, 1, 0)])
     with torch.inference_mode(False):
         return torch.from_numpy(np.where(np.abs(table) < 1e-13, 0, table)).to(device, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _bands(knots: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A spline has four terms on each cell: the three ramps that rise there, and the sum of those that have risen.
+
+    Their places among the weights followed by their running sums (4·(cells + 1),), and their cubics
+    (4, 1, 4, cells + 1).
+    """
+    count, cells = len(knots) - 3, np.arange(knots[-1] + 1)
+    risen = (np.searchsorted(knots, cells, side="right") - 3).clip(0)
+    rising = risen + np.arange(3)[:, None]
+    inside, cubics = rising.clip(max=count - 1), np.zeros((4, 1, 4, len(cells)))
+    table = _polynomials(knots, torch.float64, torch.device("cpu")).numpy()
+    cubics[:, 0, :3] = table[:, cells, inside] * (rising < count)
+    cubics[-1, 0, -1] = 1
+    with torch.inference_mode(False):
+        terms = torch.from_numpy(np.append(inside, count + risen)).to(device)
+        return terms, torch.from_numpy(cubics).to(device, dtype)
