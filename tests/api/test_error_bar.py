@@ -15,6 +15,7 @@ from cbsde_pl.search.function_search import FunctionSearch
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore:Delta is about")
 #: `scripts/audit.py --cases` runs these and the others of their kinds.
 SLOW = (
+    "far_call",
     "cash_digital",
     "cir_bond",
     "fast_reversion",
@@ -28,7 +29,6 @@ SLOW = (
 @pytest.mark.parametrize(
     "name",
     [
-        "far_call",
         *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
         pytest.param("heston_digital", marks=pytest.mark.benchmark),
     ],

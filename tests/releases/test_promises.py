@@ -27,6 +27,7 @@ def stored(name, tmp_path):
     return shutil.copytree(ROOT / "tests" / "data" / name, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_program_of_the_first_release_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert runpy.run_path(str(ROOT / "tests" / "releases" / "program_0_1.py"))["solution"].price > 75

@@ -16,6 +16,7 @@ def fitted(module, **options):
     return module
 
 
+@pytest.mark.slow
 def test_the_modules_under_a_users_trainer_price_a_claim():
     problem = shipped("coupon_1d")
     value = fitted(FaceliftModule.from_problem(problem), max_steps=100)
