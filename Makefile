@@ -28,4 +28,4 @@ lint: install
 
 benchmark: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m benchmark
-	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python scripts/studies/benchmark.py

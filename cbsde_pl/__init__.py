@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

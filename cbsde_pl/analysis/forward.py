@@ -133,7 +133,7 @@ class ForwardSimulation(Walk):
             u = advance(model, step.t, x, s - step.t, db, self.stream, min(step.pieces, 2), pushes)
             there, slope = evaluate(blend, u, gradient=driver.uses_delta)
             # An exact step holds the push in proportion to the state.
-            pushed = (pushes * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if model.dynamics.exact else 1.0)).sum(1)
+            pushed = (pushes * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if model.dynamics.lognormal else 1.0)).sum(1)
             rest = driver.reduced(s, u, there, slope) - driver.running_part(s, u, y, delta) - rates * there - pushed
             rests.append((rest.view(copies, -1).mean(0) - opening) * (rate * (s - step.t)).exp())
         # What the strategy loses by holding the rate and the push over the step, by Simpson's rule.

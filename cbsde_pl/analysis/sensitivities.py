@@ -80,11 +80,11 @@ class _Exposures(Walk):
 
 
 def _is_plain(model: Model) -> bool:
-    return model.dynamics.exact and model.driver.affine and not model.driver.has_running_part
+    return model.dynamics.lognormal and model.driver.affine and not model.driver.has_running_part
 
 
 def _no_volatilities(model: Model) -> str | None:
-    if not model.dynamics.exact:
+    if not model.dynamics.lognormal:
         return "Only BlackScholes has volatilities and correlations to move. A factor's sensitivity is in delta."
     return None
 

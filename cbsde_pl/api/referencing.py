@@ -34,7 +34,7 @@ def reference(
     chosen = merged_settings(problem.settings, settings, named={"time.dates": dates})
     counts = [_MANY_DATES // 2**k for k in range(3)] if is_continuous(model, chosen) else [chosen.time.dates]
     grid, *fewer = map(FiniteDifferences(problem, chosen.facelift.inner).solve, counts)
-    for doubt in model.doubts():
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    for caution in model.cautions():
+        warnings.warn(caution, AccuracyWarning, stacklevel=3)
     step, error = extrapolation(grid.price, fewer[0].price, fewer[1].price) if fewer else (0.0, 0.0)
     return Reference(grid.price + step, [float(grid.delta(0.0, float(model.x0[0])))], grid.error + error)

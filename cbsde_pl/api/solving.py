@@ -99,7 +99,7 @@ def run_solver(
                 attempt = refinement.run()
                 surface, result = attempt.surface, _conclude(refinement, attempt)
             seconds = refinement.stored_seconds + time.monotonic() - began
-            notes = list(dict.fromkeys([*model.doubts(), *notes]))
+            notes = list(dict.fromkeys([*model.cautions(), *notes]))
             result |= {"seconds": seconds, "warnings": notes, "stages": attempt.stages}
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))

@@ -75,10 +75,10 @@ class Model:
         """At a constraint date. A claim that ends at once has no hedge to limit."""
         return None if not t and self.opening.ends else self.constraint
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Signs that the problem is not the one that was meant."""
         note = f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(self.opening.cash):g}."
-        return self.driver.doubts(self.x0, self.maturity) + [note] * bool(self.opening.ends)
+        return self.driver.cautions(self.x0, self.maturity) + [note] * bool(self.opening.ends)
 
     def payments(self, x: Tensor) -> Tensor:
         """A sample of all that the claim pays at the states x (n, d): at T, as a rate, and at its events."""

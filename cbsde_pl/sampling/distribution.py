@@ -42,7 +42,7 @@ class TrainingDistribution:
         self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
         #: (times, scores, d): the standardised quantiles of each coordinate, unless all are nearly normal.
         self._shapes: Tensor | None = None
-        if model.dynamics.exact:
+        if model.dynamics.lognormal:
             self.warp = Coordinates.unscaled(logged, torch.zeros_like(x0))
             self._take_exact_moments(x0)
         else:

@@ -85,7 +85,7 @@ class Branches:
     def __init__(self, model: Model, x: Tensor, pairs: int, stream: Stream, centred: bool) -> None:
         self.model, self.x, self.stream, self.centred = model, x, stream, centred
         x, self.partial = x[:, : model.noises], pairs < model.noises
-        rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(spherical, bounded=not model.dynamics.exact)
+        rule: Callable[..., tuple[Tensor, Tensor]] = functools.partial(spherical, bounded=not model.dynamics.lognormal)
         if x.shape[1] > 1 and pairs >= (_SOBOL_PAIRS if centred or x.shape[1] > 3 else _ROUGH_SOBOL_PAIRS):
             rule, pairs = shifted_sobol, pairs if pairs >= _SOBOL_PAIRS else 2 ** int(math.log2(pairs))
         rule = lattice if centred and x.shape[1] == 1 and pairs >= LATTICE_NODES else rule

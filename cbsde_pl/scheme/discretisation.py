@@ -96,7 +96,7 @@ def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:
         whole.require_finite("the payoff with what is paid before T", stream)
     except NoFinitePriceError:
         # Only here do slopes far from x0 simply add up over time. Elsewhere the induction finds out.
-        if model.dynamics.exact and isinstance(model.driver, DifferentialRates):
+        if model.dynamics.lognormal and isinstance(model.driver, DifferentialRates):
             raise
         return False
     return True

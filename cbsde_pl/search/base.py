@@ -84,7 +84,7 @@ class Search:
         cheap = shrink(constraint, outside, unit.new_ones(1, 1))
         directions = torch.cat(
             [
-                constraint.creases(self.width).to(unit),
+                constraint.cheap_directions(self.width).to(unit),
                 torch.stack([unit * movable, movable]),
                 normals,
                 normals.sign(),

@@ -76,7 +76,7 @@ class FunctionSearch(Search):
             anywhere.insert(0, lambda m: heuristics.towards_centre(m, self.ends, zooms + 6))
             onward += [lambda m: heuristics.slide(m, zooms)] * (not self.objective.constraint.iterative)
             onward.append(lambda m: heuristics.stretch(m, zooms))
-            onward.append(lambda m: heuristics.along_creases(m, self.local, zooms))
+            onward.append(lambda m: heuristics.along_cheap_directions(m, self.local, zooms))
             onward.append(lambda m: heuristics.jitter(m, zooms, stream))
         for _ in range(rounds):
             if not self.share(moves):

@@ -82,17 +82,17 @@ def stretch(moves: Moves, zooms: int) -> None:
     moves.line(lambda t: v.clamp(-(t * longest)[..., None], (t * longest)[..., None]), _STRETCHES[:7], zooms)
 
 
-def along_creases(moves: Moves, grid: Tensor, zooms: int) -> None:
+def along_cheap_directions(moves: Moves, grid: Tensor, zooms: int) -> None:
     """Under a net limit, assets may move together at little cost: shift all by its weights, or fill up to them."""
     unit = moves.objective.unit
-    for weights in moves.objective.constraint.creases(len(unit)).to(unit):
+    for weights in moves.objective.constraint.cheap_directions(len(unit)).to(unit):
         moves.line(ray((weights / (weights / unit).abs().max())[None], moves.v.clone()), grid, zooms, find_jumps=True)
         moves.offer(filled(moves.objective.constraint, moves.v[:, None]))
 
 
 def filled(constraint: Constraint, v: Tensor) -> Tensor:
     """Moves (n, k, d), with their short components lengthened to a multiple of a net limit's weights if that pays."""
-    for weights in constraint.creases(v.shape[2]).to(v):
+    for weights in constraint.cheap_directions(v.shape[2]).to(v):
         start, cost = v, constraint.quick_support(v)
         # The cost is linear between the multiples at which one more asset is filled up.
         for i in weights.nonzero()[:, 0].tolist():

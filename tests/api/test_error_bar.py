@@ -13,7 +13,7 @@ from cbsde_pl.search.function_search import FunctionSearch
 
 # The hedge has tests of its own.
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore:Delta is about")
-#: `scripts/audit.py --cases` runs these and the others of their kinds.
+#: `scripts/studies/audit.py --cases` runs these and the others of their kinds.
 SLOW = (
     "far_call",
     "cash_digital",

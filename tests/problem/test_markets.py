@@ -118,7 +118,7 @@ def test_opposite_assets_are_one_source_of_risk():
 def test_a_factor_that_is_taken_for_an_asset_is_pointed_out(drift, vol, traded, warns):
     problem = claim("pos(x[0] - 100)", None, dynamics=Diffusion(drift, vol, traded=traded), x0=[100, 0.2])
     model = problem._model
-    assert len(model.driver.doubts(model.x0, 1.0)) == warns
+    assert len(model.driver.cautions(model.x0, 1.0)) == warns
     if warns:
         with pytest.warns(AccuracyWarning, match=r"x\[1\].*dynamics.traded"):
             solve(problem, 1, settings=TINY | {"time.substeps": 8, "optim.budget": 0.01})

@@ -33,7 +33,7 @@ class Constraint:
         """What a search chooses its moves by. It is ``support``, or a little under it where that is slow."""
         return self.support(y)
 
-    def creases(self, dim: int) -> Tensor:
+    def cheap_directions(self, dim: int) -> Tensor:
         """Directions (m, d) other than the axes along which moves are especially cheap."""
         return torch.zeros(0, dim, dtype=torch.float64)
 

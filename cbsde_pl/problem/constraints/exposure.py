@@ -52,9 +52,9 @@ class Exposure(Constraint):
     def project(self, p: Tensor) -> Tensor:
         return self._with(p, self.inner.project(p[..., self._assets]))
 
-    def creases(self, dim: int) -> Tensor:
-        creases = self.inner.creases(int(self.is_traded.sum()))
-        return self._with(creases.new_zeros(len(creases), dim), creases)
+    def cheap_directions(self, dim: int) -> Tensor:
+        cheap_directions = self.inner.cheap_directions(int(self.is_traded.sum()))
+        return self._with(cheap_directions.new_zeros(len(cheap_directions), dim), cheap_directions)
 
     def movable(self, dim: int) -> Tensor:
         return self.is_traded

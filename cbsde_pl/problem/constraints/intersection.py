@@ -37,10 +37,10 @@ class BoxAndNet(Constraint):
     """Both the support and the projection have one multiplier, in which they are piecewise linear."""
 
     def __init__(self, box: Box, net: Net) -> None:
-        self.box, self.net, self.weights = box, net, net.creases(len(box.lower))[0]
+        self.box, self.net, self.weights = box, net, net.cheap_directions(len(box.lower))[0]
         self._bounded = bool((box.upper - box.lower).isfinite().all())
 
-    def creases(self, dim: int) -> Tensor:
+    def cheap_directions(self, dim: int) -> Tensor:
         return self.weights[None]
 
     def support(self, y: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class Intersection(Constraint):
             )
         self._points, self._complete = self._extreme_points(dim)
 
-    def creases(self, dim: int) -> Tensor:
-        return torch.cat([s.creases(dim) for s in self.sets])
+    def cheap_directions(self, dim: int) -> Tensor:
+        return torch.cat([s.cheap_directions(dim) for s in self.sets])
 
     def quick_support(self, y: Tensor) -> Tensor:
         points = self._points.to(y)

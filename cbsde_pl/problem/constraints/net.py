@@ -30,9 +30,9 @@ class Net(Constraint):
             raise InputError("constraint.weights are all 0, so Net limits nothing. Give one weight for each asset.")
 
     def check(self, dim: int) -> None:
-        self.creases(dim)
+        self.cheap_directions(dim)
 
-    def creases(self, dim: int) -> Tensor:
+    def cheap_directions(self, dim: int) -> Tensor:
         weights = torch.ones(1, dtype=torch.float64) if self.weights is None else self.weights
         return per_asset(weights, dim, "constraint.weights")[None]
 
@@ -41,12 +41,12 @@ class Net(Constraint):
         return torch.maximum(length * self.upper, length * self.lower).masked_fill(length == 0, 0.0)
 
     def support(self, y: Tensor) -> Tensor:
-        weights = self.creases(y.shape[-1])[0].to(y)
+        weights = self.cheap_directions(y.shape[-1])[0].to(y)
         length = y @ weights / (weights @ weights)
         return self.along(length).masked_fill(snapped(y - length[..., None] * weights, y).any(-1), torch.inf)
 
     def project(self, p: Tensor) -> Tensor:
-        weights = self.creases(p.shape[-1])[0].to(p)
+        weights = self.cheap_directions(p.shape[-1])[0].to(p)
         net = (p @ weights)[..., None]
         return p + (net.clamp(self.lower, self.upper) - net) * weights / (weights @ weights)
 

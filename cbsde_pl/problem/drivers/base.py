@@ -35,7 +35,7 @@ class Driver:
         bound.dynamics = dynamics
         return bound
 
-    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
+    def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         """Signs that the problem is not the one that was meant."""
         return []
 

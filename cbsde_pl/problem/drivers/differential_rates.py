@@ -62,9 +62,9 @@ class DifferentialRates(Driver):
             bound.steady &= "t" not in bound._running.uses
         return bound
 
-    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
+    def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         dynamics, t = self.dynamics, maturity / 2
-        if dynamics.exact:
+        if dynamics.lognormal:
             return []
         x = torch.cat([x0[None], x0 + 0.01 * (noise_of(dynamics.vol_at(0.0, x0[None])) * t**0.5)[0].diag()])
         x = dynamics.confine(x)

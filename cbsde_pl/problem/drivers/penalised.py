@@ -40,8 +40,8 @@ class Penalised(Driver):
         bound.convex &= not constraint.proportional
         return bound
 
-    def doubts(self, x0: Tensor, maturity: float) -> list[str]:
-        return self._inner.doubts(x0, maturity)
+    def cautions(self, x0: Tensor, maturity: float) -> list[str]:
+        return self._inner.cautions(x0, maturity)
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._inner(t, x, y, z) + self._penalty(x, y, self.dynamics.to_delta(t, x, z))

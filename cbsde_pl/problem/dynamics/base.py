@@ -16,6 +16,8 @@ class Dynamics:
 
     #: Whether ``step`` has the exact law for any step size.
     exact = False
+    #: Whether each coordinate's drift and noise are in proportion to it.
+    lognormal = False
     #: Once bound, each (d,): the state space, and which coordinates are assets and not factors.
     floor: Tensor
     ceiling: Tensor

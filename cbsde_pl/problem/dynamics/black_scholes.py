@@ -22,7 +22,7 @@ class BlackScholes(Dynamics):
     ``correlation`` is None, one number for all pairs, or a matrix. ``dividend`` is a yield or a foreign rate.
     """
 
-    exact = True
+    exact = lognormal = True
     _mu: Schedule
     _sigma: Schedule
     _inverse: Tensor

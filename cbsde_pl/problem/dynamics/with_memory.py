@@ -13,7 +13,7 @@ class WithMemory(Dynamics):
     def __init__(self, market: Dynamics, memories: int) -> None:
         self._market, self._dim, self._memories = market, len(market.floor), memories
         self.exact, self.steady, self.invertible = market.exact, market.steady, market.invertible
-        self.yields, self.edges = market.yields, market.edges
+        self.lognormal, self.yields, self.edges = market.lognormal, market.yields, market.edges
         self.floor, self.ceiling = self._padded(market.floor, -torch.inf), self._padded(market.ceiling, torch.inf)
         self.is_traded = self._padded(market.is_traded)
 

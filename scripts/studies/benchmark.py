@@ -1,7 +1,7 @@
 """Measure accuracy, time and memory. Every solve is a fresh process, timed with its start-up, one at a time.
 
-python scripts/benchmark.py                           # everything, seed 0
-python scripts/benchmark.py --only accuracy --seeds 0 1 2 --cases "ladder_1d|coupon"
+python scripts/studies/benchmark.py                           # everything, seed 0
+python scripts/studies/benchmark.py --only accuracy --seeds 0 1 2 --cases "ladder_1d|coupon"
 """
 
 import argparse
@@ -64,7 +64,7 @@ PRICES = {
     "worst_of_3d": 85.667,
     "hjb_100d": 4.5901,
 }
-_ROOT, _RELEASE = Path(__file__).parent.parent, "de3173d"
+_ROOT, _RELEASE = Path(__file__).parents[2], "de3173d"
 _TIMED = (*(f"ladder_{dim}d" for dim in (1, 2, 4, 6, 10, 50)), *list(PRICES)[:-1], "coupon_1d time.dates=200")
 _LIMIT, _BORROW = "problem.parameters.limit", "problem.driver.borrow"
 

@@ -1,9 +1,9 @@
 """Hedges, Greeks and backtests of claims with events, against answers that use nothing of the solver.
 
-python scripts/term_sheets.py phoenix      # delta and the Greeks of phoenix_2d against a grid
-python scripts/term_sheets.py barrier      # the Greeks of up_and_out against a grid, and its backtest
-python scripts/term_sheets.py three        # the backtest of phoenix_3d
-python scripts/term_sheets.py five         # five assets with memory, against plain simulation
+python scripts/studies/term_sheets.py phoenix      # delta and the Greeks of phoenix_2d against a grid
+python scripts/studies/term_sheets.py barrier      # the Greeks of up_and_out against a grid, and its backtest
+python scripts/studies/term_sheets.py three        # the backtest of phoenix_3d
+python scripts/studies/term_sheets.py five         # five assets with memory, against plain simulation
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Is the error bar true? Solve problems with independent answers, with default settings, and count.
 
-    python scripts/audit.py --first 1000 --count 120 --jobs 2 --out audit.jsonl
+    python scripts/studies/audit.py --first 1000 --count 120 --jobs 2 --out audit.jsonl
 
 The same command continues an unfinished audit. ``--cases`` takes the named problems of cases.py instead.
 """
