@@ -1,1 +1,1 @@
-"""What is computed from a finished run, or beside it: the check, the backtest and finite differences."""
+"""A finished run and the paths of its strategy, which the error bar, the risk figures and the backtest share."""

@@ -19,7 +19,7 @@ from cbsde_pl.problem.constraints.base import axis_limits
 from cbsde_pl.problem.events.base import before_events
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.sampling.distribution import TrainingDistribution
-from cbsde_pl.sampling.grid import make_grid
+from cbsde_pl.sampling.time_grid import make_grid
 from cbsde_pl.scheme.breaks import sharp_changes
 from cbsde_pl.scheme.discretisation import discretise
 from cbsde_pl.settings import Settings

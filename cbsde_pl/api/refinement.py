@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cbsde_pl.analysis.check import corrected, error_parts, yardstick
-from cbsde_pl.analysis.estimator import Estimate, Estimator
-from cbsde_pl.analysis.forward import ForwardSimulation
 from cbsde_pl.analysis.walk import binding_dates
+from cbsde_pl.error_bar.check import corrected, error_parts, yardstick
+from cbsde_pl.error_bar.estimator import Estimate, Estimator
+from cbsde_pl.error_bar.forward import ForwardSimulation
 from cbsde_pl.errors import InputError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.backtest import backtest, simulate, with_memory
-from cbsde_pl.analysis.check import recheck
-from cbsde_pl.analysis.greeks import gamma, theta
-from cbsde_pl.analysis.reserve import reserve
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.analysis.sensitivities import sensitivities
+from cbsde_pl.backtest.trading import backtest, simulate, with_memory
+from cbsde_pl.error_bar.check import recheck
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError, nearest
 from cbsde_pl.formulas.csv_table import Table
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
 from cbsde_pl.report.summary import aligned, html_table, run_lines, with_error
+from cbsde_pl.risk.greeks import gamma, theta
+from cbsde_pl.risk.reserve import reserve
+from cbsde_pl.risk.sensitivities import sensitivities
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.backtest import export, read_prices
 from cbsde_pl.torch_state import torch_defaults

@@ -12,14 +12,14 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger
 
 from cbsde_pl import __version__
-from cbsde_pl.analysis.check import check_figures, too_large, yardstick
-from cbsde_pl.analysis.convexity import is_convex
-from cbsde_pl.analysis.delta_error import NestedSimulation
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, first_settings
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.error_bar.check import check_figures, too_large, yardstick
+from cbsde_pl.error_bar.convexity import is_convex
+from cbsde_pl.error_bar.delta_error import NestedSimulation
 from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed

@@ -14,7 +14,7 @@ from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.grid import Grid
+from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES
 
 #: A time this close to a grid time, as a share of T, is that time. It may have passed through float32.
@@ -31,7 +31,7 @@ class Surface:
     the later, since the earlier facelift has passed by then.
     """
 
-    grid: Grid
+    grid: TimeGrid
     before: dict[int, Network]
     after: dict[int, Network]
 
@@ -117,7 +117,7 @@ class Surface:
     @classmethod
     def from_record(cls, record: dict[str, Any], model: Model | None = None) -> "Surface":
         before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
-        grid = Grid(
+        grid = TimeGrid(
             tuple(record["times"]),
             tuple(record["dates"]),
             tuple(record.get("regular", ())) or None,

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
-from cbsde_pl.analysis.backtest import Backtest, at_limit
 from cbsde_pl.analysis.finite_differences import GridSolution
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.backtest.trading import Backtest, at_limit
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, draw_limits, panels
 
 

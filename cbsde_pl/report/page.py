@@ -8,17 +8,17 @@ from html import escape
 import yaml
 from matplotlib.figure import Figure
 
-from cbsde_pl.analysis.backtest import backtest, simulate
 from cbsde_pl.analysis.finite_differences import GridSolution, finite_differences
-from cbsde_pl.analysis.reserve import reserve
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.analysis.sensitivities import sensitivities
+from cbsde_pl.backtest.trading import backtest, simulate
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.report import figures
 from cbsde_pl.report.event_figures import events, reserve_by_date
 from cbsde_pl.report.style import png
 from cbsde_pl.report.summary import backtest_rows, greek_lines, html_table, reserve_lines, result_lines
+from cbsde_pl.risk.reserve import reserve
+from cbsde_pl.risk.sensitivities import sensitivities
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 70rem; margin: 2rem auto;

@@ -12,8 +12,8 @@ from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import TrainingDistribution
-from cbsde_pl.sampling.grid import Grid, make_grid
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.time_grid import TimeGrid, make_grid
 from cbsde_pl.scheme.time_steps import choose_grid
 from cbsde_pl.search.exact import ExactFacelift, far_points, main_directions, scale_of
 from cbsde_pl.settings import Settings
@@ -22,7 +22,7 @@ from cbsde_pl.settings import Settings
 @dataclass(frozen=True)
 class Discretisation:
     distribution: TrainingDistribution
-    grid: Grid
+    grid: TimeGrid
     #: The scale of the values.
     size: float
     #: (2, d): where the claim changes most.

@@ -10,8 +10,8 @@ from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.grid import Grid
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.sampling.transitions import Branches, advance, is_whole
 from cbsde_pl.scheme.running import RunningIntegral
 
@@ -35,7 +35,7 @@ class Step:
     before_events: bool = False
 
     @staticmethod
-    def on_grid(model: Model, grid: Grid, index: int, following: Network, payoff: Value | None) -> "Step":
+    def on_grid(model: Model, grid: TimeGrid, index: int, following: Network, payoff: Value | None) -> "Step":
         """The step that starts at the grid's time ``index``."""
         t, end = grid.times[index : index + 2]
         return Step(model, t, end - t, following, payoff, grid.pieces, index + 1 in grid.events)

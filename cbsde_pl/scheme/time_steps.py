@@ -10,8 +10,8 @@ import torch
 from cbsde_pl.errors import AccuracyWarning
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import KINDS, TrainingDistribution
-from cbsde_pl.sampling.grid import Grid, make_grid
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.time_grid import TimeGrid, make_grid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES, advance
 from cbsde_pl.scheme.breaks import sharp_changes
 from cbsde_pl.scheme.linearisation import linearise
@@ -28,7 +28,7 @@ _FIRST_ORDER_BIAS = 0.01
 
 def choose_grid(
     model: Model, distribution: TrainingDistribution, settings: Settings, stream: Stream, size: float, graded: bool
-) -> Grid:
+) -> TimeGrid:
     """The grid, with sub-steps short enough for the driver and the drift unless the settings fix them.
 
     If not ``graded``, it is the plain grid that the runs of format 1 were begun on.
@@ -54,7 +54,7 @@ def choose_grid(
     return dataclasses.replace(grid, pieces=_pieces_needed(model, distribution, grid, stream))
 
 
-def _pieces_needed(model: Model, distribution: TrainingDistribution, grid: Grid, stream: Stream) -> int:
+def _pieces_needed(model: Model, distribution: TrainingDistribution, grid: TimeGrid, stream: Stream) -> int:
     """From paths that share their Brownian motion and differ in the pieces of their steps."""
     if model.dynamics.exact:
         return 1

@@ -9,8 +9,8 @@ from typing import IO
 import numpy as np
 import torch
 
-from cbsde_pl.analysis.backtest import Scenarios, Trades
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.backtest.trading import Scenarios, Trades
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.csv_table import Table, as_text
 from cbsde_pl.problem.problem import Model

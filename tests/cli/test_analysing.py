@@ -8,7 +8,7 @@ import torch
 from support import TINY, cbsde, claim, rows, words
 
 from cbsde_pl import DifferentialRates, load, solve
-from cbsde_pl.analysis.backtest import Scenarios, trade
+from cbsde_pl.backtest.trading import Scenarios, trade
 
 
 def test_the_learned_hedge_covers_the_digital_and_the_clipped_one_does_not(digital_run):

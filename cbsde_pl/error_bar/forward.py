@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.search_audit import compare_pairs, evolve
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk
+from cbsde_pl.error_bar.search_audit import compare_pairs, evolve
 from cbsde_pl.networks.surface import evaluate
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value

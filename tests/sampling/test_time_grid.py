@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbsde_pl.sampling.grid import make_grid
+from cbsde_pl.sampling.time_grid import make_grid
 
 
 @given(st.integers(1, 300), st.integers(1, 3), st.floats(0.01, 30))

@@ -18,8 +18,8 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model, model_of
-from cbsde_pl.sampling.grid import make_grid
 from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.time_grid import make_grid
 
 #: (t, x (n, d)) -> the value (n,) and the shares to hold (n, d)
 Hedge = Callable[[float, Tensor], tuple[Tensor, Tensor]]

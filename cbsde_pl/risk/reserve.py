@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.barrier_shift import level_shifts
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
 from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.risk.barrier_shift import level_shifts
 from cbsde_pl.sampling.random import Stream
 
 _PATHS = 8192

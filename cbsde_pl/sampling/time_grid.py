@@ -18,7 +18,7 @@ _GRADED_FROM = 4
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """``times`` runs from 0 to T. ``dates`` holds the indices of the times at which the constraint applies.
 
     A graded grid has further times shortly before T and at sharp changes. ``regular`` then holds the indices of all
@@ -66,16 +66,16 @@ class Grid:
             start, end, now = (abs(self.horizon(index) - s) ** 0.5 for s in (start, end, now))
         return (now - start) / (end - start)
 
-    def refined(self, extra: Iterable[float]) -> "Grid":
+    def refined(self, extra: Iterable[float]) -> "TimeGrid":
         """With further times, which a user does not see."""
         times = sorted({*self.times, *extra})
         dates, regular, events = (
             tuple(bisect.bisect_left(times, self.times[i]) for i in old)
             for old in (self.dates, self.listed, self.events)
         )
-        return Grid(tuple(times), dates, regular, self.pieces, events)
+        return TimeGrid(tuple(times), dates, regular, self.pieces, events)
 
-    def graded(self) -> "Grid":
+    def graded(self) -> "TimeGrid":
         """With steps split until none spans over half of the time to the next event or T, but for a short last one."""
         extra, last, rough = [], _LAST_STEP * self.times[-1], [0, *self.events, self.last]
         for index, (start, end) in enumerate(itertools.pairwise(self.times)):
@@ -91,7 +91,7 @@ class Grid:
 
 def make_grid(
     maturity: float, dates: int | Sequence[float], substeps: int | None, longest: float, events: Sequence[float] = ()
-) -> Grid:
+) -> TimeGrid:
     """0, T and the times of ``events`` are always dates. Without ``substeps``, no step is longer than ``longest``."""
     if isinstance(dates, int):
         knots = [maturity * k / dates for k in range(dates)] + [maturity]
@@ -113,4 +113,4 @@ def make_grid(
         for (start, end), count in zip(itertools.pairwise(knots), counts, strict=True)
         for j in range(count)
     ]
-    return Grid((*times, maturity), (0, *itertools.accumulate(counts)))
+    return TimeGrid((*times, maturity), (0, *itertools.accumulate(counts)))

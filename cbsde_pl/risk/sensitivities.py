@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.greeks import from_the_equation, jacobian
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.risk.greeks import from_the_equation, jacobian
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.forward import ForwardSimulation
 from cbsde_pl.analysis.walk import Paths
+from cbsde_pl.error_bar.forward import ForwardSimulation
 
 _BLOCK = 2048
 #: The control variate's own mean is taken on so many times as many paths, which are far cheaper.

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from cbsde_pl.analysis.convexity import is_convex
-from cbsde_pl.analysis.estimator import STANDARD_ERRORS, Estimate, Estimator
-from cbsde_pl.analysis.forward import ForwardSimulation
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.error_bar.convexity import is_convex
+from cbsde_pl.error_bar.estimator import STANDARD_ERRORS, Estimate, Estimator
+from cbsde_pl.error_bar.forward import ForwardSimulation
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream

@@ -1,0 +1,1 @@
+"""Trading a hedge along simulated or given prices."""

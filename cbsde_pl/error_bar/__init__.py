@@ -1,0 +1,1 @@
+"""The error of a price and of its hedge."""

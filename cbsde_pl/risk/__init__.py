@@ -1,0 +1,1 @@
+"""The Greeks, the reserve and the barrier shift."""
