@@ -70,7 +70,7 @@ class FiniteDifferences:
             )
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # about the solver's own steps
             found = discretise(model, Settings(), torch.device("cpu"), graded=False)
-        if len(found.distribution.gates) < len(model.memory):
+        if len(found.distribution.discrete) < len(model.memory):
             raise InputError(
                 "Finite differences take memory with few values, such as flags and counts, and this claim's has many. "
                 "Use the error bar instead."

@@ -66,13 +66,13 @@ class Paths:
 
 
 class Linearised(NamedTuple):
-    """At the start of a step: the value, the driver and its slope in y, each (n,), and delta and the push (n, d)."""
+    """At the start of a step: the value, the driver and its slope in y, each (n,), and delta and the drift (n, d)."""
 
     y: Tensor
     delta: Tensor
     driver: Tensor
     rate: Tensor
-    push: Tensor
+    drift: Tensor
 
 
 @dataclass
@@ -164,7 +164,7 @@ class Walk:
         later = dataclasses.replace(
             paths,
             x=advance(
-                model, t, x, h, (w - paths.w) * math.sqrt(model.maturity), self.stream, self.grid.pieces, state.push
+                model, t, x, h, (w - paths.w) * math.sqrt(model.maturity), self.stream, self.grid.pieces, state.drift
             ),
             discount=paths.discount * (state.rate * h).exp(),
             weight=self.mixture.weight(w, end / model.maturity),

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from cbsde_pl.analysis.walk import binding_dates
-from cbsde_pl.error_bar.check import corrected, error_parts, yardstick
+from cbsde_pl.error_bar.check import corrected, error_parts, price_scale
 from cbsde_pl.error_bar.estimator import Estimate, Estimator
 from cbsde_pl.error_bar.forward import ForwardSimulation
 from cbsde_pl.errors import InputError
@@ -96,7 +96,7 @@ class Refinement:
     def run(self) -> Attempt:
         best = latest = self._solve(first_settings(self.model, self.settings))
         for _ in range(MOST_REFINEMENTS if self.settings.tolerance else 0):
-            if best.error <= (self.settings.tolerance or 0) * yardstick(self.model, best.surface, best.price):
+            if best.error <= (self.settings.tolerance or 0) * price_scale(self.model, best.surface, best.price):
                 break
             latest = self._solve(_refined(latest))
             best = min(best, latest, key=lambda attempt: attempt.error)
@@ -110,7 +110,7 @@ class Refinement:
             return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
         middle, coarse = (self._attempt(_with_fewer_dates(settings, factor)) for factor in (2, 4))
         found = _extrapolated(fine, middle, coarse)
-        if found.parts.get("dates", 0.0) <= _DATES_ERROR * yardstick(self.model, fine.surface, found.price):
+        if found.parts.get("dates", 0.0) <= _DATES_ERROR * price_scale(self.model, fine.surface, found.price):
             return found
         more = TimeSettings(2 * settings.time.dates, settings.time.substeps)
         return _extrapolated(self._attempt(dataclasses.replace(settings, time=more)), fine, middle)
@@ -151,7 +151,7 @@ class Refinement:
             context.stream("check", own=True),
             context.ranks.check_interrupts,
         )
-        searching, scale = 2 * len(searched) > len(surface.grid.dates), yardstick(self.model, surface, attempt.price)
+        searching, scale = 2 * len(searched) > len(surface.grid.dates), price_scale(self.model, surface, attempt.price)
         least, most = check_paths(settings, surface.after[0].span, searching, not simulation.whole)
         estimator = Estimator(simulation, context.ranks.sum, context.ranks.size)
         estimator.estimate(least, most, _NOISE * scale)

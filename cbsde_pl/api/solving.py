@@ -17,7 +17,7 @@ from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, first
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.config.schema import merged_settings
-from cbsde_pl.error_bar.check import check_figures, too_large, yardstick
+from cbsde_pl.error_bar.check import check_figures, price_scale, too_large
 from cbsde_pl.error_bar.convexity import is_convex
 from cbsde_pl.error_bar.delta_error import NestedSimulation
 from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
@@ -113,7 +113,7 @@ def solve_unconstrained(run: Run) -> Solution:
     """The run's problem without its limit, on one processor, in the run's folder `unconstrained` if it has one."""
     stored = {key: value for key, value in run.config.items() if key not in ("problem", "description", "trainer")}
     settings, out = merged_settings(stored), None
-    if not _may_correct(settings):  # the paper's method would take hours over what is only a yardstick here
+    if not _may_correct(settings):  # the paper's method would take hours over what is only a comparison here
         settings = merged_settings({"seed": settings.seed, "time.dates": settings.time.dates})
     if run.directory and os.access(run.directory, os.W_OK):
         out = run.directory / "unconstrained"
@@ -178,7 +178,7 @@ def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
         return result | {"error": None, "lower_bound": None, "lower_bound_stderr": None}
     result |= check_figures(attempt.estimate, attempt.parts, is_convex(model, surface))
     result["continuous_gap"] = 0.0 if refinement.continuous else attempt.estimate.continuous_gap
-    scale = yardstick(model, surface, attempt.price)
+    scale = price_scale(model, surface, attempt.price)
     inaccurate = too_large(attempt.price, attempt.parts, scale, settings.tolerance or settings.check.tolerance)
     if inaccurate and settings.tolerance:
         inaccurate += f" The solver stopped at its cap of {MOST_REFINEMENTS} refinements."

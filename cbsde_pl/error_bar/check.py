@@ -52,7 +52,7 @@ def check_figures(estimate: Estimate, parts: dict[str, float], convex: bool) -> 
     }
 
 
-def yardstick(model: Model, surface: Surface, price: float) -> float:
+def price_scale(model: Model, surface: Surface, price: float) -> float:
     """What an error is measured against. The price of a claim that pays with both signs may be a small difference."""
     network = surface.after[surface.grid.last]
     normal = Stream("signs", device=network.size.device).normal(4096, model.dim)
@@ -89,5 +89,5 @@ def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> d
     # The paths know the dates that were solved for, and nothing of an extrapolation beyond them.
     on_dates = price - run.result.get("extrapolation", 0.0)
     parts = error_parts(on_dates, estimate.value, estimate, 0.0)
-    warning = too_large(price, parts, yardstick(model, surface, price), tolerance)
+    warning = too_large(price, parts, price_scale(model, surface, price), tolerance)
     return check_figures(estimate, parts, is_convex(model, surface)) | {"warning": warning}

@@ -70,7 +70,7 @@ class ForwardSimulation(Walk):
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         payoff = self._finish(later) if index + 1 == self.grid.last else None
         step = Step.on_grid(self.model, self.grid, index, self.surface.after[index + 1], payoff)
-        growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.push)
+        growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.drift)
         paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)
         later.add("martingale", step.value(later.x))
@@ -98,45 +98,45 @@ class ForwardSimulation(Walk):
             paths.add("residual", lifted - self.final(x))
         return payoff if self.final is payoff else None
 
-    def _expectation(self, step: Step, x: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
+    def _expectation(self, step: Step, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
         """E[V(X')] with twice the pieces of training, and what that changed: each (n,)."""
         pairs, parts = step.pairs(self.branches), []
         counts = (1,) if self.whole else (2 * step.pieces, step.pieces, step.pieces // 2)
-        for block, pushed in zip(*(part.split(Branches.rows(x, pairs)) for part in (x, push)), strict=True):
+        for block, drifts in zip(*(part.split(Branches.rows(x, pairs)) for part in (x, drift)), strict=True):
             branches = step.branches(block, pairs, self.stream)
-            parts.append(torch.stack(branches.means(step.value, step.t, step.h, counts, pushed, step.slope(branches))))
+            parts.append(torch.stack(branches.means(step.value, step.t, step.h, counts, drifts, step.slope(branches))))
         means = torch.cat(parts, dim=1)
         if self.whole:
             return means[0], 0 * means[0]
         return 2 * means[0] - means[1], 2 * means[0] - 3 * means[1] + means[2]
 
     def _driver(self, paths: Paths, index: int, step: Step, state: Linearised) -> Tensor:
-        """The step's integral (n,) of what the rate and the push leave of the driver."""
-        model, driver, x, (y, delta, value, rate, push) = self.model, self.model.driver, paths.x, state
+        """The step's integral (n,) of what the rate and the drift leave of the driver."""
+        model, driver, x, (y, delta, value, rate, drift) = self.model, self.model.driver, paths.x, state
         total = torch.zeros_like(y)
         if driver.has_running_part:
             rows = torch.arange(len(x), device=x.device).split(Branches.rows(x, self.branches))
             total = torch.cat(
-                [step.running((x[i], y[i], delta[i], rate[i], push[i]), self.branches, self.stream) for i in rows]
+                [step.running((x[i], y[i], delta[i], rate[i], drift[i]), self.branches, self.stream) for i in rows]
             )
         if driver.affine and driver.steady:
             return total
-        opening = value - driver.running_part(step.ends[0], x, y, delta) - rate * y - (push * delta).sum(1)
+        opening = value - driver.running_part(step.ends[0], x, y, delta) - rate * y - (drift * delta).sum(1)
+        in_logs = model.dynamics.lognormal and model.dynamics.exact  # such a step holds a drift in proportion to x
         copies = 2 * max(1, 4 // model.noises)
-        x, y, delta, rates, pushes = (torch.cat([part] * copies) for part in (x, y, delta, rate, push))
+        x, y, delta, rates, drifts = (torch.cat([part] * copies) for part in (x, y, delta, rate, drift))
         noise, rests = self.stream.normal(len(x) // 2, model.noises), []
         for s, blend in (
             (step.t + step.h / 2, self.surface.within(index, step.t + step.h / 2)),
             (step.ends[1], [(1.0, step.following)]),
         ):
             db = torch.cat([noise, -noise]) * math.sqrt(s - step.t)
-            u = advance(model, step.t, x, s - step.t, db, self.stream, min(step.pieces, 2), pushes)
+            u = advance(model, step.t, x, s - step.t, db, self.stream, min(step.pieces, 2), drifts)
             there, slope = evaluate(blend, u, gradient=driver.uses_delta)
-            # An exact step holds the push in proportion to the state.
-            pushed = (pushes * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if model.dynamics.lognormal else 1.0)).sum(1)
-            rest = driver.reduced(s, u, there, slope) - driver.running_part(s, u, y, delta) - rates * there - pushed
+            carry = (drifts * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if in_logs else 1.0)).sum(1)
+            rest = driver.reduced(s, u, there, slope) - driver.running_part(s, u, y, delta) - rates * there - carry
             rests.append((rest.view(copies, -1).mean(0) - opening) * (rate * (s - step.t)).exp())
-        # What the strategy loses by holding the rate and the push over the step, by Simpson's rule.
+        # What the strategy loses by holding the rate and the drift over the step, by Simpson's rule.
         held = step.h / 6 * (4 * rests[0] + rests[1])
         paths.add("held", held)
         paths.add("quadrature", held - step.h / 2 * rests[1])

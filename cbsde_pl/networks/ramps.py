@@ -12,6 +12,8 @@ from cbsde_pl.networks.splines import Ramps
 from cbsde_pl.sampling.coordinates import Coordinates
 from cbsde_pl.sampling.random import Stream
 
+#: What stored networks call ``discrete``.
+DISCRETE_KEY = "gates"
 _DEPTH, _BASKETS = 3, 2
 #: There are only two baskets, so they can afford this many times the knots of an axis.
 _BASKET_KNOTS = 2
@@ -25,7 +27,7 @@ class RampNetwork(Network):
     Least squares fits the splines, and with them any sum of functions of one asset or one basket. The optimiser fits
     the hidden layers to the rest. A part whose weights are all 0 is not evaluated.
 
-    The coordinates ``gates`` are flags or counts. Each multiplies a further spline along every other axis.
+    The coordinates ``discrete`` are flags or counts. Each multiplies a further spline along every other axis.
     """
 
     has_splines = True
@@ -33,12 +35,12 @@ class RampNetwork(Network):
     input_mean: Tensor
     input_gain: Tensor
 
-    def __init__(self, coordinates: Coordinates, width: int, splines: int, gates: Sequence[int] = ()) -> None:
+    def __init__(self, coordinates: Coordinates, width: int, splines: int, discrete: Sequence[int] = ()) -> None:
         super().__init__(coordinates)
         self.arguments, self.width = {"width": width, "splines": splines}, width
-        self.arguments |= {"gates": list(gates)} if gates else {}
-        self._gates, self.span = list(gates), self.dim - len(gates)
-        self._free = [i for i in range(self.dim) if i not in gates] if gates else slice(None, self.dim)
+        self.arguments |= {DISCRETE_KEY: list(discrete)} if discrete else {}
+        self._discrete, self.span = list(discrete), self.dim - len(discrete)
+        self._free = [i for i in range(self.dim) if i not in discrete] if discrete else slice(None, self.dim)
         dim, baskets = self.dim, _BASKETS * (self.span > 1)
         self.ramps, self.payoff_shapes = Ramps(splines), PayoffShapes(self.span)
         #: The state enters in normalised coordinates and, where those are logs, in linear ones too.
@@ -49,7 +51,7 @@ class RampNetwork(Network):
         self.head = zero_weights(1, width + 1)
         #: The weights of the raw inputs, and then of the ramps.
         self._counts = [self._raw, self.span * splines, *[baskets * _BASKET_KNOTS * splines] * bool(baskets)]
-        self._counts += [self._raw, self.span * splines] * len(gates)
+        self._counts += [self._raw, self.span * splines] * len(discrete)
         self.linear = zero_weights(sum(self._counts))
         if baskets:
             self.directions, self.basket_ramps = zero_weights(baskets, dim), Ramps(_BASKET_KNOTS * splines)
@@ -81,11 +83,11 @@ class RampNetwork(Network):
             inputs = self._fixed_inputs(x, nudge)
             fixed = inputs.new_zeros(len(x))
             if self.linear.requires_grad or self.uses_splines:
-                for (ramps, lines, gate), part in zip(
+                for (ramps, lines, flag), part in zip(
                     self._terms(inputs), self.linear.split(self._counts), strict=True
                 ):
                     term = lines @ part if ramps is None else ramps(lines, part.view(-1, ramps.count))
-                    fixed = fixed + (term if gate is None else term * gate)
+                    fixed = fixed + (term if flag is None else term * flag)
             return torch.cat([inputs, fixed[:, None]], dim=1)
 
     def output(self, encoded: Tensor) -> Tensor:
@@ -98,9 +100,9 @@ class RampNetwork(Network):
     def features(self, x: Tensor, hidden: bool, splines: bool) -> list[Tensor]:
         inputs = self._fixed_inputs(x)
         parts = [self._hidden(inputs)] if hidden else []
-        for ramps, lines, gate in self._terms(inputs) if splines else ():
+        for ramps, lines, flag in self._terms(inputs) if splines else ():
             basis = lines if ramps is None else ramps.basis(lines)
-            parts.append(basis if gate is None else basis * gate[:, None])
+            parts.append(basis if flag is None else basis * flag[:, None])
         return parts
 
     def correct(self, hidden: Tensor, splines: Tensor) -> None:
@@ -141,12 +143,12 @@ class RampNetwork(Network):
         return torch.cat(inputs, dim=1)
 
     def _terms(self, inputs: Tensor) -> list[tuple[Ramps | None, Tensor, Tensor | None]]:
-        """The linear part's terms: any ramps, the lines (n, ·) that they lie along, and any gate (n,)."""
+        """The linear part's terms: any ramps, the lines (n, ·) that they lie along, and any flag or count (n,)."""
         raw, axes = inputs[:, : self._raw], inputs[:, self._free]
         terms: list[tuple[Ramps | None, Tensor, Tensor | None]] = [(None, raw, None), (self.ramps, axes, None)]
         terms += [(self.basket_ramps, inputs[:, self._raw :], None)] if self.span > 1 else []
-        for gate in self._gates:
-            terms += [(None, raw, inputs[:, gate]), (self.ramps, axes, inputs[:, gate])]
+        for flag in self._discrete:
+            terms += [(None, raw, inputs[:, flag]), (self.ramps, axes, inputs[:, flag])]
         return terms
 
     def _inputs(self, inputs: Tensor) -> Tensor:

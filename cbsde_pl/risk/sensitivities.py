@@ -80,7 +80,8 @@ class _Exposures(Walk):
 
 
 def _is_plain(model: Model) -> bool:
-    return model.dynamics.lognormal and model.driver.affine and not model.driver.has_running_part
+    dynamics, driver = model.dynamics, model.driver
+    return dynamics.lognormal and dynamics.exact and driver.affine and not driver.has_running_part
 
 
 def _no_volatilities(model: Model) -> str | None:

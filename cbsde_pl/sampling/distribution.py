@@ -42,7 +42,7 @@ class TrainingDistribution:
         self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
         #: (times, scores, d): the standardised quantiles of each coordinate, unless all are nearly normal.
         self._shapes: Tensor | None = None
-        if model.dynamics.lognormal:
+        if model.dynamics.lognormal and model.dynamics.exact:
             self.warp = Coordinates.unscaled(logged, torch.zeros_like(x0))
             self._take_exact_moments(x0)
         else:
@@ -64,11 +64,11 @@ class TrainingDistribution:
         self.moves_early = False
         #: The memory's law, and the coordinates that are discrete memory. All else here concerns the market alone.
         self.memory: MemoryLaw | None = None
-        self.gates: tuple[int, ...] = ()
+        self.discrete: tuple[int, ...] = ()
         if model.memory:
             wide = self.sample(model.maturity, 1024, stream)
             self.memory = MemoryLaw(model, lambda x: self.warp(x) / self.scale, wide, stream)
-            self.gates = tuple(model.noises + i for i in self.memory.values)
+            self.discrete = tuple(model.noises + i for i in self.memory.values)
 
     def _take_exact_moments(self, x0: Tensor) -> None:
         dim, drift = len(x0), self.model.driver.pricing_drift
@@ -206,7 +206,7 @@ class TrainingDistribution:
         s = s.clamp(edges[0] - 1, edges[1] + 1)
         x = torch.where(far, coordinates.decode(s), x)
         turn = torch.arange(len(rows), device=x.device)
-        free = torch.tensor([i for i in range(self.model.dim) if i not in self.gates], device=x.device)
+        free = torch.tensor([i for i in range(self.model.dim) if i not in self.discrete], device=x.device)
         side, axis = turn % 2, free[turn // 2 % len(free)]
         beyond = _BUFFER_WIDTH * stream.uniform(len(rows)) - 0.5
         if self._shapes is not None:  # a thin tail gets a narrow buffer
@@ -218,7 +218,7 @@ class TrainingDistribution:
             s[inner] = _towards_corners(s[inner], edges, stream)
             rows = torch.cat([rows, inner])
         moved = self.model.dynamics.confine(coordinates.decode(s[rows]))
-        moved[:, list(self.gates)] = x[rows][:, list(self.gates)]
+        moved[:, list(self.discrete)] = x[rows][:, list(self.discrete)]
         return x.index_copy(0, rows, moved)
 
 

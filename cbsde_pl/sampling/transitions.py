@@ -29,13 +29,13 @@ def is_whole(model: Model, pieces: int) -> bool:
 
 
 def advance(
-    model: Model, t: float, x: Tensor, h: float, db: Tensor, stream: Stream, pieces: int, push: Tensor | None = None
+    model: Model, t: float, x: Tensor, h: float, db: Tensor, stream: Stream, pieces: int, extra: Tensor | None = None
 ) -> Tensor:
-    """The state at t + h given the total increment ``db``, all (n, d). ``push`` adds to the pricing drift.
+    """The state at t + h given the total increment ``db``, all (n, d). ``extra`` adds to the pricing drift.
 
     Dynamics without an exact step take it in ``pieces`` along a Brownian bridge.
     """
-    return advance_together(model, t, x, h, db, stream, (1 if model.dynamics.exact else pieces,), push)[0]
+    return advance_together(model, t, x, h, db, stream, (1 if model.dynamics.exact else pieces,), extra)[0]
 
 
 def advance_together(
@@ -46,7 +46,7 @@ def advance_together(
     db: Tensor,
     stream: Stream,
     counts: Sequence[int],
-    push: Tensor | None = None,
+    extra: Tensor | None = None,
     shocks: list[Tensor] | None = None,
 ) -> list[Tensor]:
     """``advance`` in each of ``counts`` of pieces, along one Brownian path. Each count divides the first.
@@ -67,7 +67,7 @@ def advance_together(
             if done % span == 0:
                 start = t + h * (done - span) / finest
                 drift = model.driver.pricing_drift(start, states[k], h / count)
-                drift = drift if push is None else drift + push
+                drift = drift if extra is None else drift + extra
                 earlier, states[k] = states[k], model.dynamics.step(start, states[k], h / count, parts[k], drift)
                 if shocks is not None:
                     shocks[k] += states[k] - model.dynamics.confine(earlier.add(drift, alpha=h / count))
@@ -109,7 +109,7 @@ class Branches:
         t: float,
         h: float,
         counts: Sequence[int],
-        push: Tensor | None = None,
+        extra: Tensor | None = None,
         slope: Tensor | None = None,
     ) -> list[Tensor]:
         """(n,) for each count of pieces. ``function`` gets the moved points branch after branch: (len(self)·n, d).
@@ -118,9 +118,9 @@ class Branches:
         tells a rule with few axes in which direction to look.
         """
         db, x = self.increments.flatten(0, 1) * math.sqrt(h), self.x.repeat(len(self), 1)
-        push = None if push is None else push.repeat(len(self), 1)
+        extra = None if extra is None else extra.repeat(len(self), 1)
         shocks = None if slope is None or counts[0] == 1 else [torch.zeros_like(x) for _ in counts]
-        moved = advance_together(self.model, t, x, h, db, self.stream, counts, push, shocks)
+        moved = advance_together(self.model, t, x, h, db, self.stream, counts, extra, shocks)
         values = [function(end).view_as(self.weights) for end in moved]
         if shocks is not None and slope is not None:
             # Only a shock that no bound reflects or cuts off has mean 0.
@@ -131,19 +131,19 @@ class Branches:
                 for v, shock in zip(values, shocks, strict=True)
             ]
         if slope is not None and self.partial:
-            control = self._curvature_along(function, t, h, slope, None if push is None else push[: len(self.x)])
+            control = self._curvature_along(function, t, h, slope, None if extra is None else extra[: len(self.x)])
             values = [value - control for value in values]
         return [(value * self.weights).sum(0) for value in values]
 
     def _curvature_along(
-        self, function: Callable[[Tensor], Tensor], t: float, h: float, slope: Tensor, push: Tensor | None
+        self, function: Callable[[Tensor], Tensor], t: float, h: float, slope: Tensor, extra: Tensor | None
     ) -> Tensor:
         """A control variate (branches, n): the quadratic term along z, which for a claim on one basket is all of it."""
         z = self.model.dynamics.to_z(t + h / 2, self.x, slope)[:, : self.model.noises]
         along = torch.nn.functional.normalize(z, dim=1, eps=1e-300)
         db = torch.cat([along, -along, 0 * along]) * math.sqrt(3 * h)
         moved = advance(
-            self.model, t, self.x.repeat(3, 1), h, db, self.stream, 1, push if push is None else push.repeat(3, 1)
+            self.model, t, self.x.repeat(3, 1), h, db, self.stream, 1, extra if extra is None else extra.repeat(3, 1)
         )
         up, down, middle = function(moved).view(3, -1)
         return (up + down - 2 * middle) / 6 * ((self.increments * along).sum(2).square() - along.square().sum(1))

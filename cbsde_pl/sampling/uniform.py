@@ -13,7 +13,7 @@ class UniformDistribution:
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = self.bounds = lower, upper
-        self.gates: tuple[int, ...] = ()
+        self.discrete: tuple[int, ...] = ()
         self.moves_early = False
 
     def coordinates(self, t: float) -> Coordinates:

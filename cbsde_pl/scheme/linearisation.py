@@ -16,12 +16,12 @@ def linearise(driver: Driver, t: float, x: Tensor, y: Tensor, delta: Tensor) -> 
     dy = 1e-4 * y.abs().mean().clamp_min(1e-12)
     ddelta = 1e-4 * delta.abs().mean(0).clamp_min(1e-12)
     if slopes is not None:
-        rate, push = (slope.nan_to_num(0.0, 0.0, 0.0) for slope in slopes)
+        rate, drift = (slope.nan_to_num(0.0, 0.0, 0.0) for slope in slopes)
         # A driver that leaves torch for part of its work has wrong derivatives, without saying so.
         change = driver.reduced(t, x, y + dy, delta + ddelta) - value
-        allowed = 0.05 * (rate.abs() * dy + push.abs() @ ddelta) + 1e-6 * value.abs()
-        if ((change - rate * dy - push @ ddelta).abs() <= allowed).double().mean() > 0.5:
-            return value, rate, push
+        allowed = 0.05 * (rate.abs() * dy + drift.abs() @ ddelta) + 1e-6 * value.abs()
+        if ((change - rate * dy - drift @ ddelta).abs() <= allowed).double().mean() > 0.5:
+            return value, rate, drift
     rate = (driver.reduced(t, x, y + dy, delta) - value) / dy
-    push = torch.stack([driver.reduced(t, x, y, delta + axis) - value for axis in ddelta.diag()], dim=1) / ddelta
-    return value, rate, push
+    drift = torch.stack([driver.reduced(t, x, y, delta + axis) - value for axis in ddelta.diag()], dim=1) / ddelta
+    return value, rate, drift

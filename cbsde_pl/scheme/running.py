@@ -25,7 +25,7 @@ def _root_rule(nodes: int) -> list[tuple[float, float]]:
 
 @dataclass(frozen=True)
 class RunningIntegral:
-    """From t to t + h, at states x (n, d) with y (n,) and delta (n, d) held, compounded at ``rate`` under ``push``."""
+    """From t to t + h, at states x (n, d) with y (n,) and delta (n, d) held, at a ``rate`` and an extra ``drift``."""
 
     model: Model
     t: float
@@ -34,7 +34,7 @@ class RunningIntegral:
     stream: Stream
 
     def __call__(self, state: tuple[Tensor, ...], pairs: int, size: float) -> Tensor:
-        """``state`` is x, y, delta, the rate and the push. ``size`` is the scale of the values."""
+        """``state`` is x, y, delta, the rate and the drift. ``size`` is the scale of the values."""
         first, second = (self._mean(pairs, _NODES, *(part[:256] for part in state)) for _ in range(2))
         # A payoff that jumps needs more moves and times, or the facelift would collect their errors.
         noise = (first - second).abs().quantile(0.98) / size * self.model.maturity / self.h
@@ -44,11 +44,11 @@ class RunningIntegral:
             [self._mean(factor * pairs, _NODES if factor == 1 else _ROUGH_NODES, *block) for block in blocks]
         )
 
-    def _mean(self, pairs: int, nodes: int, x: Tensor, y: Tensor, delta: Tensor, rate: Tensor, push: Tensor) -> Tensor:
+    def _mean(self, pairs: int, nodes: int, x: Tensor, y: Tensor, delta: Tensor, rate: Tensor, drift: Tensor) -> Tensor:
         branches = Branches(self.model, x, pairs, self.stream, centred=False)
         y, delta, total = y.repeat(len(branches)), delta.repeat(len(branches), 1), x.new_zeros(len(x))
         for node, weight in _root_rule(nodes):
             part = functools.partial(self.model.driver.running_part, self.t + node * self.h, y=y, delta=delta)
-            mean = branches.means(part, self.t, node * self.h, (min(self.pieces, 2),), push)[0]
+            mean = branches.means(part, self.t, node * self.h, (min(self.pieces, 2),), drift)[0]
             total += weight * self.h * mean * (rate * node * self.h).exp()
         return total

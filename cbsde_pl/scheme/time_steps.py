@@ -86,9 +86,9 @@ def _steps_needed(model: Model, distribution: TrainingDistribution, stream: Stre
     y = model.payoff(x)
     shifted = [model.dynamics.confine(x + axis / 2) for axis in unit.diag()]
     delta = torch.stack([model.payoff(u) - y for u in shifted], dim=1) / (unit / 2)
-    _, rate, push = linearise(model.driver, t, x, y, delta)
+    _, rate, extra = linearise(model.driver, t, x, y, delta)
     # The extra drift over all of T, in standard deviations of X_T.
-    tilt = (push * maturity / distribution.coordinates(t).unit).square().mean(1).quantile(0.9)
+    tilt = (extra * maturity / distribution.coordinates(t).unit).square().mean(1).quantile(0.9)
     needs = [10 * maturity * rate.abs().quantile(0.9), 5 * tilt]
     if graded and model.driver.uses_delta:
         # A driver that couples y and z is fastest on the payoff's steepest part, however little of the space that is.

@@ -44,7 +44,7 @@ class TrainingContext:
 
     def __post_init__(self) -> None:
         self.ranks, self.monitor = self.fitter.ranks, self.fitter.monitor
-        span = self.directions.shape[1] - len(self.distribution.gates)
+        span = self.directions.shape[1] - len(self.distribution.discrete)
         self.hyperparameters = choose_hyperparameters(
             self.settings, span, self.events > 60 or self.distribution.moves_early
         )
@@ -103,7 +103,7 @@ class TrainingContext:
         sizes = self.hyperparameters
         network: RampNetwork | Perceptron
         if settings.kind == "ramps" and not vector:
-            network = RampNetwork(coordinates, sizes.width, sizes.ramps, self.distribution.gates)
+            network = RampNetwork(coordinates, sizes.width, sizes.ramps, self.distribution.discrete)
         else:
             network = Perceptron(coordinates, sizes.width, activation, vector)
         for earlier in self._latest:

@@ -16,7 +16,7 @@ from cbsde_pl.settings import Settings
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageResult
 from cbsde_pl.training.stages.dbdp import dbdp_step
-from cbsde_pl.training.stages.facelift import FaceliftInput, InnerDate
+from cbsde_pl.training.stages.facelift import GAIN_ADDED, FaceliftInput, InnerDate
 from cbsde_pl.training.stages.guided_facelift import guided_facelift
 from cbsde_pl.training.stages.lipschitz import lipschitz_refit
 from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
@@ -93,7 +93,7 @@ class Induction:
                 name = f"lipschitz_{self.grid.label(index)}"
                 work = functools.partial(lipschitz_refit, context, name, t, y, settings.lipschitz)
                 y = context.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
-            times, gain_bound = self.grid.times[index : next_date + 1], self._total("pressure")
+            times, gain_bound = self.grid.times[index : next_date + 1], self._total(GAIN_ADDED)
             date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
             lift = FaceliftInput(t, y.value, self.model.constraint, inner=date)
             outcome = self._warm("facelift", lift.has_events, lambda: self._lift(index, lift))

@@ -66,9 +66,9 @@ def test_slopes_are_right_for_a_driver_that_leaves_torch():
         return -0.1 * y + torch.from_numpy(np.square(z.detach().numpy()).sum(1))
 
     model, delta = claim(driver=driver, dynamics=Diffusion(0, 1))._model, Stream(2).normal(50, 1)
-    _, rate, push = linearise(model.driver, 0.0, delta, delta[:, 0], delta)
+    _, rate, drift = linearise(model.driver, 0.0, delta, delta[:, 0], delta)
     assert torch.allclose(rate, torch.full_like(rate, -0.1))
-    assert torch.allclose(push, 2 * delta, atol=1e-3)
+    assert torch.allclose(drift, 2 * delta, atol=1e-3)
 
 
 @pytest.mark.parametrize(("vol", "positive"), [("0.3*x", True), ("0.3*sqrt(x)", True), (0.3, False)])

@@ -18,7 +18,7 @@ from cbsde_pl.search.objective import Moves
 
 def rates(problem, x, u):
     x, u = (torch.tensor([point], dtype=torch.float64).expand(2000, -1) for point in (x, u))
-    return gain_rate(problem._model, 0.5, x, u, torch.full_like(x[:, 0], 0.2), torch.zeros_like(x), Stream("pressure"))
+    return gain_rate(problem._model, 0.5, x, u, torch.full_like(x[:, 0], 0.2), torch.zeros_like(x), Stream("gain"))
 
 
 points = st.lists(st.integers(3, 30).map(lambda n: n / 10), min_size=2, max_size=2)
@@ -49,7 +49,7 @@ def test_noise_that_turns_the_move_gains_on_a_ball():
 
 
 def test_a_far_gain_is_penalised_except_along_the_way_to_a_cliff():
-    problem, stream = claim(0, x0=[1, 1], driver=DifferentialRates(0.05, running="5*(x[0] > 2.5)")), Stream("doubt")
+    problem, stream = claim(0, x0=[1, 1], driver=DifferentialRates(0.05, running="5*(x[0] > 2.5)")), Stream("pairs")
     distribution = discretise(problem._model, make_settings({}), torch.device("cpu")).distribution
     assert distribution.normal_axes().tolist() == [False, True]
     frame, x = distribution.coordinates(1.0), distribution.sample(1.0, 4096, stream)

@@ -27,7 +27,7 @@ def test_every_point_gets_its_best_move(unit, coupon, barrier, short, long):
     model, stream = claim("0", unit(Box(-short, long)), events=events)._model, Stream("line")
     distribution = TrainingDistribution(model, 1.0, stream)
     x, frame = distribution.sample(0.4, 512, stream), distribution.coordinates(0.5)
-    value = Composite(RampNetwork(frame, 4, 4, distribution.gates).successor(frame, x), model.events_at(0.5), 0.5)
+    value = Composite(RampNetwork(frame, 4, 4, distribution.discrete).successor(frame, x), model.events_at(0.5), 0.5)
     x, limit = x[value.contains(x)][:40], model.constraint
     ends = x[:, None].repeat(1, 4, 1)
     ends[..., 0] = x.new_tensor([coupon + 1e-9, coupon, barrier + 1e-9, barrier])

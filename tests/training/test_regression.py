@@ -14,7 +14,7 @@ from cbsde_pl.training.stages.regression import Regression, Targets
 
 def test_a_slope_between_the_values_of_a_flag_does_not_widen_the_tolerance():
     distribution = TrainingDistribution(shipped("reverse_convertible")._model, 1.0, Stream("flag"))
-    network = RampNetwork(distribution.coordinates(0.5), 4, 4, distribution.gates)
+    network = RampNetwork(distribution.coordinates(0.5), 4, 4, distribution.discrete)
     network.tilt.copy_(torch.tensor([2.0, 1e4]))
     x = distribution.sample(0.5, 64, Stream("points"))
     ranks = SimpleNamespace(mean=lambda values: float(values.mean()), size=1)

@@ -12,6 +12,9 @@ from cbsde_pl.problem.problem import Model
 from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.training.context import TrainingContext
 
+#: The stored name of how much the equation can have added to a move's gain since the next date.
+GAIN_ADDED = "pressure"
+
 
 @dataclass(frozen=True)
 class InnerDate:

@@ -18,7 +18,7 @@ from cbsde_pl.search.objective import Moves
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageModule, StageResult
 from cbsde_pl.training.modules.facelift import FaceliftModule
-from cbsde_pl.training.stages.facelift import FaceliftInput, InnerDate, violations
+from cbsde_pl.training.stages.facelift import GAIN_ADDED, FaceliftInput, InnerDate, violations
 from cbsde_pl.training.stages.regression import Regression, Targets
 
 #: Points on which a network is searched first, to see whether the date needs a facelift at all.
@@ -47,7 +47,7 @@ def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) ->
     if inner and lift.constraint:
         search = search_of(inner.network, lift.constraint, stream, effort, inner.thin_axes)
         few = inside(x[: _SCREEN_POINTS * effort * (4 if inner.network.span < 3 or lift.has_events else 1)])
-        due, figures["pressure"], deferred = _screen(context, name, inner, search(few))
+        due, figures[GAIN_ADDED], deferred = _screen(context, name, inner, search(few))
         if not due and inner.may_skip:
             return StageResult({}, figures | {"lift": 0.0, "deferred": deferred})
 
@@ -115,7 +115,7 @@ def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) 
     if len(some):
         ends = model.dynamics.confine(some.ends)
         state = phi[moved], network.value_and_gradient(ends)[1]
-        added = bound_gain(model, date.times, x[moved], ends, *state, context.stream(name, "pressure", own=True))
+        added = bound_gain(model, date.times, x[moved], ends, *state, context.stream(name, GAIN_ADDED, own=True))
     added = context.ranks.mean(moves.x.new_tensor([min(added, context.size)]))
     gain = moves.value() - phi
     seen = context.ranks.mean(network.coordinates.weights(x) * gain.square()) ** 0.5

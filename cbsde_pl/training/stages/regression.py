@@ -184,7 +184,7 @@ class Regression:
         network, mean, x = self.network, self.context.ranks.mean, self.fresh[0].x
         value, gradient = network.value_and_gradient(x)
         # Between the values of a flag or a count the network means nothing, and may be as steep as it likes.
-        gradient[:, list(self.context.distribution.gates)] = 0
+        gradient[:, list(self.context.distribution.discrete)] = 0
         weight = network.coordinates.weights(x)
         first, second = (weight.sqrt() * (value - draw.values(network)) for draw in self.fresh)
         uncertainty = math.sqrt(mean((first - second).pow(4)) / 8 / (len(x) * self.context.ranks.size))
