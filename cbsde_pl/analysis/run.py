@@ -32,7 +32,7 @@ class Run:
     @property
     def dim(self) -> int:
         """Of the market."""
-        return self.surface.after[0].dim - len(self.memory)
+        return self.surface.final.dim - len(self.memory)
 
     @property
     def memory(self) -> dict[str, float]:
@@ -104,9 +104,9 @@ class Run:
 
     def terminal(self) -> ExactFacelift | None:
         """The facelift of the payoff, if there is a constraint."""
-        model, coordinates = self.model, self.surface.after[self.surface.grid.last].coordinates
+        model, coordinates = self.model, self.surface.final.coordinates
         if model.constraint is None:
             return None
         normal = Stream("terminal sample", device=coordinates.scale.device).normal(2048, model.dim)
-        sample = self.surface.after[self.surface.grid.last].typical(1.3 * normal, model)
+        sample = self.surface.final.typical(1.3 * normal, model)
         return ExactFacelift.of_payoff(model, model.constraint, coordinates, sample)

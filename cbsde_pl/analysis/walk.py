@@ -23,9 +23,9 @@ from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance, is_whole
 from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.scheme.targets import INSIDE
+from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.exact import ExactFacelift
-from cbsde_pl.search.line_search import LineSearch
 from cbsde_pl.search.objective import Moves
 
 _IMBALANCE = 0.5
@@ -90,8 +90,8 @@ class Walk:
     def __post_init__(self) -> None:
         self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
         self.whole = is_whole(self.model, self.grid.pieces)
-        self._tables: dict[int, LineSearch] = {}
-        final = self.surface.after[self.grid.last].value if self.terminal else self.model.payoff
+        self._tables: dict[int, Search] = {}
+        final = self.surface.final.value if self.terminal else self.model.payoff
         self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
 
     def uncontrolled(self, w: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class Walk:
             if index in self._tables:
                 return self._tables[index](x)
             inner = search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)
-            if isinstance(inner, LineSearch):  # its table serves every later batch of paths
+            if inner.tabulates:
                 self._tables[index] = inner
             return inner(x)
         search = self.terminal.search(self.stream, self.effort)

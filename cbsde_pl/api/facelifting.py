@@ -18,8 +18,9 @@ from cbsde_pl.settings import Settings
 from cbsde_pl.storage.identity import digest
 from cbsde_pl.torch_state import torch_defaults
 from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.modules.facelift import FaceliftModule
 from cbsde_pl.training.stages.facelift import FaceliftInput
-from cbsde_pl.training.stages.guided_facelift import guided_facelift
+from cbsde_pl.training.stages.guided_facelift import GuidedFacelift
 from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
 
 
@@ -64,10 +65,10 @@ def fit_rounds(
         fitter = opened.begin(config, probes, 1, progress)
         directions = exact.normals * exact.objective.unit
         context = TrainingContext(settings, distribution, fitter, exact.objective.size, directions)
-        lift = FaceliftInput(0.0, task.function, task.constraint, exact=exact)
+        lift = FaceliftInput(0.0, task.function, task.constraint, FaceliftModule, exact)
         if settings.facelift.method == "penalty":
             rounds = penalty_rounds(context, "facelift", "facelift", lift)
         else:
-            rounds = [context.stage("facelift", "facelift", lambda: guided_facelift(context, "facelift", lift))]
+            rounds = [context.stage("facelift", "facelift", GuidedFacelift(context, "facelift", lift).start)]
     networks = [outcome.networks["value"].cpu() for outcome in rounds]
     return networks, opened.directory.path if opened.directory else None

@@ -47,11 +47,5 @@ def open_run(directory: str | os.PathLike[str], problem: Problem | None = None) 
     constraint = model_of(problem).constraint if problem else None
     if problem is None and not needs_code(spec["constraint"]):
         constraint = build_constraint(spec)
-    return Run(
-        Surface.from_record(record, model_of(problem) if problem else None),
-        config,
-        result,
-        problem,
-        constraint,
-        run.path,
-    )
+    surface = Surface.from_record(record, model_of(problem) if problem else None, config["facelift"])
+    return Run(surface, config, result, problem, constraint, run.path)

@@ -152,7 +152,7 @@ class Refinement:
             context.ranks.check_interrupts,
         )
         searching, scale = 2 * len(searched) > len(surface.grid.dates), price_scale(self.model, surface, attempt.price)
-        least, most = check_paths(settings, surface.after[0].span, searching, not simulation.whole)
+        least, most = check_paths(settings, surface.final.span, searching, not simulation.whole)
         estimator = Estimator(simulation, context.ranks.sum, context.ranks.size)
         estimator.estimate(least, most, _NOISE * scale)
         # Being accurate comes before being quick.

@@ -83,7 +83,7 @@ def run_solver(
         ranks, directory = opened.ranks, opened.directory
         finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
-            surface, result = Surface.from_record(finished[0], model), finished[1]
+            surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
         else:
             with _collected() as notes:
                 graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True

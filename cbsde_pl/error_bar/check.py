@@ -54,7 +54,7 @@ def check_figures(estimate: Estimate, parts: dict[str, float], convex: bool) -> 
 
 def price_scale(model: Model, surface: Surface, price: float) -> float:
     """What an error is measured against. The price of a claim that pays with both signs may be a small difference."""
-    network = surface.after[surface.grid.last]
+    network = surface.final
     normal = Stream("signs", device=network.size.device).normal(4096, model.dim)
     x = network.typical(normal, model)
     pays, size = model.payments(x), float(network.size)

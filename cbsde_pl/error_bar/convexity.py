@@ -10,11 +10,12 @@ def is_convex(model: Model, surface: Surface) -> bool:
     """Whether the driver is known to be convex in (y, z), or passes the midpoint test on many chords."""
     if model.driver.convex:
         return True
-    stream, size = Stream("convexity", device=surface.after[0].size.device), surface.after[0].size
+    size = surface.after[0].network.size
+    stream = Stream("convexity", device=size.device)
     for index in surface.grid.dates[:: max(1, len(surface.grid.dates) // 4)]:
-        network, t = surface.after[index], surface.grid.times[index]
+        network, t = surface.after[index].network, surface.grid.times[index]
         x = network.typical(stream.normal(2048, model.dim), model)
-        y, delta = network.value_and_gradient(x)
+        y, delta = surface.after[index].value_and_gradient(x)
         reach = 10 ** (1 - 2 * stream.uniform(len(x)))
         dy = reach * size * stream.normal(len(x))
         ddelta = reach[:, None] * size / network.coordinates.unit * stream.normal(*x.shape) / model.dim**0.5

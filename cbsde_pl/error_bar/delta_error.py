@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.events.base import through_events
@@ -51,7 +50,7 @@ class NestedSimulation:
         """The relative root-mean-square error at each time, the least that could be told from 0, and any warning."""
         times = [share * self.model.maturity for share in _SHARES]
         squares, noise, spread, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
-        network = self.surface.after[0]
+        network = self.surface.after[0].network
         sizes = sizes.clamp_min((1e-4 * network.size / network.coordinates.unit).square().mean())
         errors = (squares.clamp_min(0) / sizes).sqrt().tolist()
         # A delta that happens to be near 0 at one time is judged by its size at the others.
@@ -81,15 +80,11 @@ class NestedSimulation:
         value, delta = evaluate(blend, x)
         delta, move = allowed(model.constraint, x, value, delta), 0 * x
         if model.constraint is not None and surface.lifted(index) and len(blend) == 1:
-            moves = NetworkSearch(surface.before[index], model.constraint, stream, 1)(x)
+            moves = NetworkSearch(surface.before[index].network, model.constraint, stream, 1)(x)
             start, move = moves.ends, moves.v  # the facelift's slope is that at its move's end
         axes = torch.eye(model.dim)[traded].to(x).repeat(count // dim, 1)
-        bump = (
-            _BUMP
-            * math.sqrt((surface.grid.horizon(index) - t) / model.maturity)
-            * surface.after[index].coordinates.stretch(start)
-            * axes
-        )
+        left = (surface.grid.horizon(index) - t) / model.maturity
+        bump = _BUMP * math.sqrt(left) * surface.after[index].network.coordinates.stretch(start) * axes
         for edge in model.dynamics.edges:  # a step beside a bound is not smooth in its start
             bump[:, edge.axis] *= 5 if edge.reachable else 1
         up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
@@ -155,39 +150,23 @@ class NestedSimulation:
         model, surface, times = self.model, self.surface, self.surface.grid.times
         first = surface.index_at(t)
         last = bisect.bisect_left(times, t + _HORIZON * (surface.grid.horizon(first) - t))
-        most = max(
-            8,
-            min(
-                _PAIRS if self._whole else _PAIRS // 2,
-                _MOST_WORK // (len(x) * self.ranks * model.dim),
-            ),
-        )
+        most = max(8, min(_PAIRS if self._whole else _PAIRS // 2, _MOST_WORK // (len(x) * self.ranks * model.dim)))
+        # On a smooth value of one asset, a lattice has next to no noise.
+        lattice = self._whole and model.noises == 1 and not surface.after[last].has_events
 
         def mean(function: Callable[[Tensor], Tensor], end: float, pairs: int, smooth: bool = True) -> Tensor:
             blocks = x.split(Branches.rows(x, pairs))
             if not self._whole:
                 ends = (self._along_grid(t, part.repeat(2 * pairs, 1), end, stream) for part in blocks)
                 return torch.cat([function(u).view(2 * pairs, -1).mean(0) for u in ends])
-            centred = smooth and model.noises == 1 and not isinstance(surface.after[last], Composite)
-            return torch.cat(
-                [Branches(model, part, pairs, stream, centred).mean(function, t, end - t, 1) for part in blocks]
-            )
+            branches = (Branches(model, part, pairs, stream, smooth and lattice) for part in blocks)
+            return torch.cat([each.mean(function, t, end - t, 1) for each in branches])
 
         # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
-        more = _EARLY_FACTOR if t < model.maturity / 2 and most == _PAIRS and surface.after[last].uses_hidden else 1
-        value = mean(
-            surface.after[last].value,
-            times[last],
-            most * more if model.noises > 1 or not self._whole or isinstance(surface.after[last], Composite) else 32,
-        )
-        edges = [
-            t,
-            *(
-                times[index]
-                for index in range(first + 1, last, -(-(last - first) // (_MOST_STEPS if self._whole else 6)))
-            ),
-            times[last],
-        ]
+        early = t < model.maturity / 2 and most == _PAIRS and surface.after[last].network.uses_hidden
+        more, stride = _EARLY_FACTOR if early else 1, -(-(last - first) // (_MOST_STEPS if self._whole else 6))
+        value = mean(surface.after[last].value, times[last], 32 if lattice else most * more)
+        edges = [t, *times[first + 1 : last : stride], times[last]]
         rough = model.driver.has_running_part or any(map(surface.lifted, range(first + 1, last)))
         few = max(12 if model.noises == 1 else 1, most * (more if rough else 1) // 2 // (len(edges) - 1))
         for start, end in itertools.pairwise(edges):

@@ -63,7 +63,7 @@ class Estimator:
         simulation = self.simulation
         if not simulation.whole or simulation.model.dim == 1 or simulation.final is None or simulation.grid.events:
             return 0 * paths.sums["residual"]
-        frame, final = simulation.surface.after[simulation.grid.last].coordinates, simulation.final
+        frame, final = simulation.surface.final.coordinates, simulation.final
         if self._shift is None:
             self._shift = (frame(paths.x) - frame(simulation.uncontrolled(paths.w))).mean(0)
 

@@ -82,7 +82,7 @@ class ForwardSimulation(Walk):
 
     def _finish(self, paths: Paths) -> Value | None:
         """Collect the residual at T. Returns the payoff if the last step is to end on that."""
-        x, payoff, network = paths.x, self.model.payoff, self.surface.after[self.grid.last].value
+        x, payoff, network = paths.x, self.model.payoff, self.surface.final.value
         if self.model.constraint is not None:
             moves = self.moves_at(self.grid.last, self.model.constraint, x)
             found = moves.score.clone()

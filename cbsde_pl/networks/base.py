@@ -12,12 +12,45 @@ from cbsde_pl.networks.region import Region
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.blocks import block_rows
 from cbsde_pl.sampling.coordinates import Coordinates
+from cbsde_pl.value_function import ValueFunction
 
 #: Inputs up to this size leave float16 room for the weights.
 _HALF_INPUTS = 100.0
 
 
-class Network(nn.Module):
+class Learned(ValueFunction):
+    """A value that rests on a ``network``, whose coordinates, region, scale and error it shares."""
+
+    #: A constant that is added to the value.
+    offset: Any
+
+    @property
+    def network(self) -> "Network":
+        raise NotImplementedError
+
+    def differentiable(self, x: Tensor) -> Tensor:
+        """``value`` of one block, with its graph."""
+        raise NotImplementedError
+
+    def truncated(self, bound: float | None) -> Self:
+        """This value cut at ±bound."""
+        raise NotImplementedError
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = [], []
+        with torch.inference_mode(False), torch.enable_grad():
+            for block in x.split(self.network.block):
+                block = block.detach().clone().requires_grad_()
+                value = self.differentiable(block) + 0 * block[:, 0]
+                values.append(value.detach())
+                gradients.append(torch.autograd.grad(value.sum(), block)[0])
+        return torch.cat(values), torch.cat(gradients)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return self.network.region.contains(x, self.network.coordinates(x))
+
+
+class Network(nn.Module, Learned):
     """x (n, d) -> (n,), as ``offset + size·output``. The output is linear in ``features``, for least squares."""
 
     #: Whether ``features`` has any splines.
@@ -96,25 +129,16 @@ class Network(nn.Module):
             max(256, 2**17 // max(self.width, 2 * self.dim)), 4 * self.width + 8 * self.dim, self.head.device
         )
 
+    @property
+    def network(self) -> "Network":
+        return self
+
+    def differentiable(self, x: Tensor) -> Tensor:
+        return self(x).clamp(-self.bound, self.bound)
+
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
-        """``forward`` in blocks, truncated, without a graph."""
         return torch.cat([self(block) for block in x.split(self.block)]).clamp_(-self.bound, self.bound)
-
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """(n,) and (n, d), without a graph."""
-        values, gradients = [], []
-        with torch.inference_mode(False), torch.enable_grad():
-            for block in x.split(self.block):
-                block = block.detach().clone().requires_grad_()
-                value = self(block).clamp(-self.bound, self.bound) + 0 * block[:, 0]
-                values.append(value.detach())
-                gradients.append(torch.autograd.grad(value.sum(), block)[0])
-        return torch.cat(values), torch.cat(gradients)
-
-    def contains(self, x: Tensor) -> Tensor:
-        """Whether each point lies in the trained region: (n,)."""
-        return self.region.contains(x, self.coordinates(x))
 
     def typical(self, s: Tensor, model: Model) -> Tensor:
         """States for normalised coordinates (n, d), but with memory that the network was trained on."""
@@ -131,7 +155,6 @@ class Network(nn.Module):
         return network
 
     def truncated(self, bound: float | None) -> Self:
-        """This network cut at ±bound."""
         if bound is None:
             return self
         network = copy.deepcopy(self)

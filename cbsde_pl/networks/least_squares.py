@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -39,7 +40,9 @@ class LeastSquares:
         network, x = self.network, self.x
         self._weights = network.coordinates.weights(x).sqrt()
         residual = self._residual(target)[:, None]
-        turning = network if turn and self.splines and isinstance(network, RampNetwork) and network.span > 1 else None
+        turning = (
+            cast(RampNetwork, network) if turn and self.splines and network.has_splines and network.span > 1 else None
+        )
         self._count = sum(part.shape[1] for part in network.features(x[:1], self.hidden, self.splines))
         width = self._count + 2 + (turning.directions.numel() if turning else 0)
         moments, self._blocks = x.new_zeros(2, width, width), []

@@ -109,6 +109,11 @@ class RampNetwork(Network):
         self.head[0, : len(hidden)].add_(hidden)
         self.linear[: len(splines)].add_(splines)
 
+    def clear_linear_part(self, level: float) -> None:
+        self.linear.zero_()
+        self.tilt.zero_()
+        self.offset.fill_(level)
+
     def hold_linear_part(self) -> None:
         self.linear.requires_grad_(False)
         if self.span > 1:

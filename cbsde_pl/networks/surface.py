@@ -2,20 +2,21 @@
 
 import bisect
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES
+from cbsde_pl.value_function import ValueFunction
 
 #: A time this close to a grid time, as a share of T, is that time. It may have passed through float32.
 _SLACK = 2e-7
@@ -32,14 +33,19 @@ class Surface:
     """
 
     grid: TimeGrid
-    before: dict[int, Network]
-    after: dict[int, Network]
+    before: dict[int, Learned]
+    after: dict[int, Learned]
+
+    @property
+    def final(self) -> Network:
+        """The network at T."""
+        return self.after[self.grid.last].network
 
     def index_at(self, t: float) -> int:
         """The last grid time that is not after t."""
         return bisect.bisect_right(self.grid.times, t + _SLACK * self.grid.times[-1]) - 1
 
-    def blend(self, t: float) -> list[tuple[float, Network]]:
+    def blend(self, t: float) -> list[tuple[float, Learned]]:
         """The weights and networks that make up the value at t."""
         times = self.grid.times
         slack = _SLACK * times[-1]
@@ -48,7 +54,7 @@ class Surface:
             return [(1.0, self.after[index])]
         return self.within(index, t)
 
-    def within(self, index: int, t: float) -> list[tuple[float, Network]]:
+    def within(self, index: int, t: float) -> list[tuple[float, Learned]]:
         """The same within one step, whose start counts as just after its facelift."""
         share = self.grid.share(index, t)
         return [(1 - share, self.before[index]), (share, self.after[index + 1])]
@@ -75,9 +81,9 @@ class Surface:
         return value, gradient, inside
 
     def lifted(self, index: int) -> bool:
-        return self.before.get(index) is not self.after[index] and not isinstance(self.after[index], Composite)
+        return self.before.get(index) is not self.after[index] and not self.after[index].has_events
 
-    def unlifted(self, index: int, model: Model | None) -> Network:
+    def unlifted(self, index: int, model: Model | None) -> Learned:
         """What the facelift at a date before T is taken of."""
         if index not in self.grid.events:
             return self.before[index]
@@ -98,8 +104,8 @@ class Surface:
             network.offset += amount
 
     def to(self, device: torch.device | str) -> "Surface":
-        for network in (*self.before.values(), *self.after.values()):
-            network.to(device)
+        for value in (*self.before.values(), *self.after.values()):
+            value.network.to(device)
         return self
 
     def record(self) -> dict[str, Any]:
@@ -110,12 +116,13 @@ class Surface:
             "pieces": self.grid.pieces,
             "events": list(self.grid.events),
             "shift": 0.0 if self.lifted(0) or 0 not in self.grid.events else float(self.after[0].offset),
-            "before": {index: network.record() for index, network in self.before.items()},
-            "after": {index: network.record() for index, network in self.after.items() if self.lifted(index)},
+            "before": {index: value.network.record() for index, value in self.before.items()},
+            "after": {index: value.network.record() for index, value in self.after.items() if self.lifted(index)},
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], model: Model | None = None) -> "Surface":
+    def from_record(cls, record: dict[str, Any], model: Model | None, facelift: Mapping[str, Any]) -> "Surface":
+        """Events are not stored, so they are put back, and cut as the run's ``facelift`` settings cut them."""
         before, after = ({i: from_record(data) for i, data in record[side].items()} for side in ("before", "after"))
         grid = TimeGrid(
             tuple(record["times"]),
@@ -123,14 +130,18 @@ class Surface:
             tuple(record.get("regular", ())) or None,
             record.get("pieces", DEFAULT_PIECES),
         )
-        surface = cls(dataclasses.replace(grid, events=tuple(record.get("events", ()))), before, before | after)
+        surface = cls(
+            dataclasses.replace(grid, events=tuple(record.get("events", ()))), {**before}, {**before, **after}
+        )
         model = model and model.watched(grid.date_times)
-        surface.after.update({index: surface.unlifted(index, model) for index in {*surface.grid.events} - {*after}})
+        for index in {*surface.grid.events} - {*after}:
+            limited = model and model.limit_at(grid.times[index]) is not None and facelift["inner"]
+            surface.after[index] = surface.unlifted(index, model).truncated(facelift["truncate"] if limited else None)
         surface.after[0].offset += record.get("shift", 0.0)
         return surface
 
 
-def evaluate(blend: list[tuple[float, Network]], x: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
+def evaluate(blend: Sequence[tuple[float, ValueFunction]], x: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
     """The value (n,) at x (n, d), and its gradient (n, d), or 0 if that is not wanted."""
     value, slope = x.new_zeros(len(x)), torch.zeros_like(x)
     for weight, network in blend:

@@ -20,8 +20,7 @@ class Slice:
 
     def __init__(self, run: Run, asset: int | None) -> None:
         self.run, self.model, self.asset = run, run.model, asset or 0
-        networks = run.surface.after
-        first, last = (networks[index].coordinates for index in (0, run.surface.grid.last))
+        first, last = run.surface.after[0].network.coordinates, run.surface.final.coordinates
         steps = torch.linspace(0, 1, 301, dtype=torch.float64)[:, None]
         reach = torch.full_like(self.model.x0, 2.2 if asset is not None or run.dim < 4 else 1.5)
         ends = torch.stack([frame.decode(sign * reach) for frame in (first, last) for sign in (-1, 1)])

@@ -115,7 +115,7 @@ def level_shifts(
         reason = "needs the rates of DifferentialRates" if levels or known else "needs a level in a formula"
         return [], {"shifts": f"A barrier shift {reason}."}
     price, shifts, left_out = _plain_simulation(free, seed), [], {}
-    frame = free.surface.after[free.surface.grid.last].coordinates
+    frame = free.surface.final.coordinates
     deviation, start = min(0.35, float((frame.unit / frame.origin.abs())[: free.dim].min())), price(problem)
     for level in levels or known:
         missing = functools.cache(

@@ -22,7 +22,7 @@ def gamma(run: Run, t: float, x: Tensor) -> Tensor:
 def jacobian(delta: Callable[[Tensor], Tensor], surface: Surface, t: float, x: Tensor, dim: int) -> Tensor:
     """In the first ``dim`` coordinates, by central differences, which are smoother than a second derivative."""
     left = (surface.grid.horizon(surface.index_at(t)) - t) / surface.grid.times[-1]
-    bumps, columns = _BUMP * math.sqrt(left) * surface.blend(t)[0][1].coordinates.stretch(x), []
+    bumps, columns = _BUMP * math.sqrt(left) * surface.blend(t)[0][1].network.coordinates.stretch(x), []
     for axis in torch.eye(x.shape[1]).to(x)[:dim]:
         up, down = delta(torch.cat([x + bumps * axis, x - bumps * axis]))[:, :dim].tensor_split(2)
         columns.append((up - down) / (2 * bumps @ axis)[:, None])

@@ -12,13 +12,12 @@ from torch import Tensor
 
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
-from cbsde_pl.networks.base import Network
-from cbsde_pl.networks.composite import Composite
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.risk.greeks import from_the_equation, jacobian
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
+from cbsde_pl.value_function import ValueFunction
 
 _BLOCKS = 8
 #: Points for the derivatives at x0, and the share of T over which they are spread at most.
@@ -47,7 +46,7 @@ class _Exposures(Walk):
         if not _is_plain(model) or not index or index in self.searched or index in self.grid.events:
             self._held = self._means(paths, index, self.start if not index else None)
         value, cash, gammas = self._held
-        if not _is_plain(model) and not isinstance(self.surface.after[index + 1], Composite):
+        if not _is_plain(model) and not self.surface.after[index + 1].has_events:
             closing = self._means(later, index + 1, None, self.surface.after[index + 1])
             value, cash, gammas = ((a + b) / 2 for a, b in zip(self._held, closing, strict=True))
         rates = {"rho": cash.sum() - value, "dividend": -cash[model.dynamics.is_traded]}
@@ -63,7 +62,7 @@ class _Exposures(Walk):
             self.move(later, self.moves_at(index + 1, model.constraint, later.x))
 
     def _means(
-        self, paths: Paths, index: int, known: tuple[Tensor, Tensor] | None, network: Network | None = None
+        self, paths: Paths, index: int, known: tuple[Tensor, Tensor] | None, network: ValueFunction | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         network, x = network or self.surface.before[index], paths.x
         value, delta = network.value_and_gradient(x)

@@ -1,6 +1,9 @@
-"""How much training a stage gets, from its error on fresh points in units of its tolerance."""
+"""The policy of a fit: which parts of the network it uses and how long it trains, from its error on fresh points."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 #: The error allowed to a stage, as a share of the value's change over one standard deviation of X_T.
 _TOLERANCE = 0.001
@@ -16,11 +19,16 @@ _RATE_TO_ERROR = 1.8
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
 _AIM, _STEP_SCALES = 0.8, (0.6, 2.0)
-
 #: A further round, with twice the steps, follows one that left this many tolerances.
-ROUNDS, FAR_OFF = 3, 1.3
+_ROUNDS, _FAR_OFF = 3, 1.3
 #: A round that leaves more than this share of the error has stalled.
-PROGRESS = 0.85
+_PROGRESS = 0.85
+#: A new network keeps its splines if they alone come within this many tolerances.
+_NEW_SLACK = 8.0
+#: Up to so many dimensions, hidden layers alone take over from splines that no longer suffice.
+_FEW = 5
+#: Noisy points double until each first set of them serves at most so many steps, and up to this many sets.
+_STEPS_FOR_POINTS, _MOST_SETS = 150, 4
 
 
 def noise_share(dim: int) -> float:
@@ -45,29 +53,92 @@ def growth_towards_maturity(left: float) -> float:
     return float(max(left, 0.1) ** -0.35)
 
 
+class Fit(NamedTuple):
+    """A network's root-mean-square error on fresh points, and what is allowed of it."""
+
+    error: float
+    allowed: float
+
+    @property
+    def excess(self) -> float:
+        return self.error / self.allowed
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether no further turn of the splines' baskets will mend it."""
+        return self.error > 3 * _NEW_SLACK * self.allowed
+
+
 @dataclass
-class Effort:
-    """The two scales are handed from one stage to the next of its kind, which is much like it."""
+class FitPolicy:
+    """The decisions of one stage's fit, from its errors alone: ``begin``, then ``plan`` and ``judge`` each round."""
 
     iterations: float
-    peak_rate: float
+    #: Whether the hidden layers start from nothing, and whether the targets have noise.
+    new: bool
+    noisy: bool
+    #: Whether the targets are smoother than the last stage's. If splines fail then, it is not for lack of knots.
+    smoother: bool = False
+    #: Handed from one stage to the next of its kind, which is much like it.
     step_scale: float = 1.0
     rate_scale: float = 1.0
+    #: The rounds done, the fit before the first of them, and that of the weights that are kept.
+    rounds: int = 0
+    first: Fit = field(init=False)
+    kept: Fit = field(init=False)
 
-    def steps(self, excess: float, index: int, new: bool, untrained: bool) -> float:
-        """Of round ``index``, for a stage that began ``excess`` tolerances off."""
-        factor = self.step_scale * min(excess, _MOST_STEPS) if excess > 1 else _LEAST_STEPS
-        factor = max(factor, _NEW_STEPS) if new else factor
-        return self.iterations * factor * 2**index * (_UNTRAINED_STEPS if untrained else 1)
+    def begin(self, fit: Fit) -> None:
+        self.first = self.kept = fit
 
-    def rate(self, error: float, steps: float) -> float:
-        """For an ``error`` in units of the values' scale."""
-        return self.rate_scale * min(_RATE_TO_ERROR * error + 1e-9, self.peak_rate * min(1, steps / _STEPS_FOR_PEAK))
+    def begin_with_splines(self, fit: Fit, size: float, span: int) -> Literal["keep", "undo", "clear"]:
+        """What becomes of a ``fit`` of splines alone, along ``span`` axes, to values whose scale is ``size``."""
+        # Beside hidden layers, outgrown splines would keep their kinks long after the value has lost them.
+        outgrown = self.smoother and not self.new and 1 < span <= _FEW and fit.excess > 1
+        if outgrown:
+            self.new, fit = True, Fit(size, fit.allowed)
+        hidden_alone = self.new and fit.excess > _NEW_SLACK
+        self.begin(Fit(size + _NEW_SLACK * fit.allowed, fit.allowed) if hidden_alone else fit)
+        return "keep" if not hidden_alone else "clear" if outgrown else "undo"
 
-    def learn(self, before: float, after: float, typical: bool) -> None:
-        """From a round's errors in tolerances. Only a ``typical`` round says how many steps the next stage needs."""
-        harmed = after > before / PROGRESS
-        self.rate_scale = self.rate_scale / 3 if harmed else min(1.0, self.rate_scale * 1.25)
-        if typical and not harmed:
-            change = min(max(after / _AIM, 0.5), 1.5) if after < PROGRESS * before else 0.5
-            self.step_scale = min(max(self.step_scale * change, _STEP_SCALES[0]), _STEP_SCALES[1])
+    def plan(self, size: float, peak_rate: float) -> tuple[float, float, float]:
+        """The next round's steps, its learning rate, and the sets of points that it needs."""
+        untrained = self.new and (self.rounds > 0 or self.kept.excess > _NEW_SLACK)
+        factor = self.step_scale * min(self.first.excess, _MOST_STEPS) if self.first.excess > 1 else _LEAST_STEPS
+        factor = max(factor, _NEW_STEPS) if self.new else factor
+        steps = self.iterations * factor * 2**self.rounds * (_UNTRAINED_STEPS if untrained else 1)
+        rate = min(_RATE_TO_ERROR * (self.first.error / size) + 1e-9, peak_rate * min(1, steps / _STEPS_FOR_PEAK))
+        # Noisy targets are cheap, and must not be learnt by heart. Searched ones are dear.
+        sets = math.log2(steps / _STEPS_FOR_POINTS) + 1 if self.noisy else 2 * untrained
+        return steps, self.rate_scale * rate, min(sets, _MOST_SETS)
+
+    def refits(self, trained: Callable[[], Fit]) -> bool:
+        """Whether least squares follows a round. Where it had sufficed, the steps only tried to better it."""
+        return self.kept.excess > 1 or trained().error < self.kept.error / 2
+
+    @staticmethod
+    def tries_splines(plain: Fit, in_use: bool, trained: bool) -> bool:
+        """Whether they join a ``plain`` fit of the hidden layer. Those not ``in_use`` wait for a round to fail."""
+        return plain.excess > 1 if in_use else trained and plain.excess > _FAR_OFF
+
+    @staticmethod
+    def keeps_splines(plain: Fit, both: Fit) -> bool:
+        """For a lesser gain they would take over a part of each kink, which the hidden layers must then cancel."""
+        return both.error <= max(both.allowed, plain.error / 2)
+
+    def judge(self, fit: Fit, hidden: bool) -> tuple[bool, bool]:
+        """Whether to keep a round's ``fit`` over the last, which may have used ``hidden`` layers, and to go on."""
+        before = self.kept
+        progress, harmed = fit.error < _PROGRESS * before.error, fit.error > before.error / _PROGRESS
+        if before.excess > 1:
+            self.rate_scale = self.rate_scale / 3 if harmed else min(1.0, self.rate_scale * 1.25)
+            if not (harmed or self.rounds or self.new):  # only a typical round says what the next stage needs
+                change = min(max(fit.excess / _AIM, 0.5), 1.5) if progress else 0.5
+                self.step_scale = min(max(self.step_scale * change, _STEP_SCALES[0]), _STEP_SCALES[1])
+        # The hidden layers slow every later evaluation, so they are first taken into use for a clear gain only.
+        keep = progress or (hidden and fit.error < before.error)
+        self.kept, self.rounds = fit if keep else before, self.rounds + 1
+        return keep, (progress or harmed) and self.kept.excess > _FAR_OFF and self.rounds < _ROUNDS
+
+    def needs_points(self, own_square: Callable[[], float]) -> bool:
+        """Whether searched targets were learnt by heart, given the mean squared error on their own points."""
+        return not self.noisy and own_square() < 0.6 * self.kept.error**2

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
-from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.base import Learned
 from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
@@ -28,14 +27,14 @@ class Step:
     model: Model
     t: float
     h: float
-    following: Network
+    following: Learned
     payoff: Value | None = None
     pieces: int = 1
     #: Whether the step ends on events.
     before_events: bool = False
 
     @staticmethod
-    def on_grid(model: Model, grid: TimeGrid, index: int, following: Network, payoff: Value | None) -> "Step":
+    def on_grid(model: Model, grid: TimeGrid, index: int, following: Learned, payoff: Value | None) -> "Step":
         """The step that starts at the grid's time ``index``."""
         t, end = grid.times[index : index + 2]
         return Step(model, t, end - t, following, payoff, grid.pieces, index + 1 in grid.events)
@@ -43,7 +42,7 @@ class Step:
     @property
     def exact(self) -> Value | None:
         """The following value, if it is known with its jumps and no network smooths them."""
-        return self.payoff or (self.following.value if isinstance(self.following, Composite) else None)
+        return self.payoff or (self.following.value if self.following.has_events else None)
 
     @property
     def kinked(self) -> bool:
@@ -83,7 +82,7 @@ class Step:
 
     def running(self, state: tuple[Tensor, ...], pairs: int, stream: Stream) -> Tensor:
         integral = RunningIntegral(self.model, self.t, self.h, self.pieces, stream)
-        return integral(state, pairs, float(self.following.size))
+        return integral(state, pairs, float(self.following.network.size))
 
     def known_part(self, x: Tensor, pairs: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """``known`` and a first guess of y, each (n,), where y = known + h/2·f(t, x, y, z).
@@ -116,16 +115,16 @@ class Step:
         driver, t = self.model.driver, self.t + self.h / 2
         if driver.affine:
             return 1.0
-        bump = 1e-3 * float(self.following.size)
+        bump = 1e-3 * float(self.following.network.size)
         rate = (driver.reduced(t, x, y + bump, 0 * x) - driver.reduced(t, x, y, 0 * x)) / bump
         return 1 / (-rate * self.h).clamp_min(1)
 
-    def target(self, known: Tensor, x: Tensor, network: Network) -> Tensor:
+    def target(self, known: Tensor, x: Tensor, network: Learned) -> Tensor:
         """The target for y (n,), with the driver at t taken from the network being fitted."""
         rate = self.model.driver.reduced(self.ends[0], x, *self._state(network, x))
         return known + self._taming(x, known) * self.h / 2 * rate
 
-    def _state(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _state(self, network: Learned, x: Tensor) -> tuple[Tensor, Tensor]:
         """The driver's arguments y and delta. A gradient costs two more values, so it is taken only if it is used."""
         return (
             network.value_and_gradient(x) if self.model.driver.uses_delta else (network.value(x), torch.zeros_like(x))

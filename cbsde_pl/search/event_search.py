@@ -5,8 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
-from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.base import Learned
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search import heuristics
@@ -29,9 +28,9 @@ class EventSearch(FunctionSearch):
     negligible = 5e-5
     _ZOOMS = 8
 
-    def __init__(self, value: Composite, constraint: Constraint, stream: Stream, effort: int) -> None:
+    def __init__(self, value: Learned, constraint: Constraint, stream: Stream, effort: int) -> None:
         objective = network_objective(value, constraint, None)
-        super().__init__(objective, value.coordinates, value.baskets / objective.unit, stream, effort)
+        super().__init__(objective, value.network.coordinates, value.network.baskets / objective.unit, stream, effort)
         self.probes, self.rows = distance_grid(_PROBES, effort), 4 * self.rows
         self.far = torch.cat([self.probes, self.far[self.far.abs() < 10]]).unique()
 
@@ -54,8 +53,8 @@ class EventSearch(FunctionSearch):
 
 
 def search_of(
-    value: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
+    value: Learned, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
 ) -> Search:
-    if isinstance(value, Composite):
-        return (LineSearch if value.span == 1 else EventSearch)(value, constraint, stream, effort)
-    return NetworkSearch(value, constraint, stream, effort, thin_axes)
+    if value.has_events:
+        return (LineSearch if value.network.span == 1 else EventSearch)(value, constraint, stream, effort)
+    return NetworkSearch(value.network, constraint, stream, effort, thin_axes)

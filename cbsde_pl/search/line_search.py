@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.base import Learned
 from cbsde_pl.problem.constraints.base import Constraint, axis_limits
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.base import Search
@@ -21,9 +21,11 @@ _MOST_ENDS = 32
 class LineSearch(Search):
     """For a value of one asset, which is the first coordinate, and of any flags and counts."""
 
-    def __init__(self, value: Network, constraint: Constraint, stream: Stream, effort: int) -> None:
+    tabulates = True
+
+    def __init__(self, value: Learned, constraint: Constraint, stream: Stream, effort: int) -> None:
         super().__init__(network_objective(value, constraint, None), stream, effort)
-        frame, region = value.coordinates, value.region
+        frame, region = value.network.coordinates, value.network.region
         shares = torch.linspace(0, 1, _NODES * effort).to(region.lower)[:, None]
         self.nodes = constraint.chart(frame.decode(torch.lerp(frame(region.lower), frame(region.upper), shares)))[:, 0]
         self.rows, self._tables = 2**16, dict[tuple[float, ...], tuple[Tensor, Tensor]]()

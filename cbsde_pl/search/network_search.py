@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search import heuristics
@@ -33,11 +33,8 @@ class NetworkSearch(Search):
     def __init__(
         self, network: Network, constraint: Constraint, stream: Stream, effort: int, thin_axes: Tensor | None = None
     ) -> None:
-        region, frame, objective = (
-            network.region,
-            network.coordinates,
-            network_objective(network, constraint, thin_axes),
-        )
+        region, frame = network.region, network.coordinates
+        objective = network_objective(network, constraint, thin_axes)
         super().__init__(objective, stream, effort)
         self.network, self.near = network, distance_grid(_NEAR, effort)
         self.lines, candidates = self.directions(network.baskets / objective.unit), region.landmarks
@@ -80,11 +77,12 @@ class NetworkSearch(Search):
         return gradient * constraint.per_share(x, value.clamp_min(1e-6 * self.objective.size))
 
 
-def network_objective(network: Network, constraint: Constraint, thin_axes: Tensor | None) -> Objective:
+def network_objective(value: Learned, constraint: Constraint, thin_axes: Tensor | None) -> Objective:
+    network = value.network
     size, bounds = float(network.size), (network.region.lower, network.region.upper)
     penalty = _PENALTY_ERRORS * float(network.error) + _PENALTY_SIZES * size
     tail_error = _tail_error(network, constraint, thin_axes) if thin_axes is not None and network.span > 1 else None
-    return Objective.of(network.value, constraint, bounds, network.coordinates, size, penalty, tail_error=tail_error)
+    return Objective.of(value.value, constraint, bounds, network.coordinates, size, penalty, tail_error=tail_error)
 
 
 def _tail_error(network: Network, constraint: Constraint, axes: Tensor) -> Callable[[Tensor], Tensor]:

@@ -104,16 +104,15 @@ class TrainingContext:
         network: RampNetwork | Perceptron
         if settings.kind == "ramps" and not vector:
             network = RampNetwork(coordinates, sizes.width, sizes.ramps, self.distribution.discrete)
+            initialise = functools.partial(network.initialise, self.stream(name, "weights"), x, self.directions)
         else:
             network = Perceptron(coordinates, sizes.width, activation, vector)
+            initialise = functools.partial(network.initialise, self.stream(name, "weights", vector))
         for earlier in self._latest:
             if earlier.arguments == network.arguments:
                 return earlier.successor(coordinates, x), False
         network.to(x.device).size.fill_(self.size)
-        if isinstance(network, RampNetwork):
-            network.initialise(self.stream(name, "weights"), x, self.directions)
-        else:
-            network.initialise(self.stream(name, "weights", vector))
+        initialise()
         if self.settings.trainer.precision == "64-true":
             network.double()
         return network.successor(coordinates, x), True

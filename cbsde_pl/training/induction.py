@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
-from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
@@ -15,9 +15,10 @@ from cbsde_pl.scheme.targets import Step
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageResult
+from cbsde_pl.training.modules.facelift import FaceliftModule
 from cbsde_pl.training.stages.dbdp import dbdp_step
 from cbsde_pl.training.stages.facelift import GAIN_ADDED, FaceliftInput, InnerDate
-from cbsde_pl.training.stages.guided_facelift import guided_facelift
+from cbsde_pl.training.stages.guided_facelift import GuidedFacelift
 from cbsde_pl.training.stages.lipschitz import lipschitz_refit
 from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
 
@@ -41,8 +42,8 @@ class Induction:
 
     def __init__(self, model: Model, discretisation: Discretisation, context: TrainingContext) -> None:
         self.model, self.discretisation, self.context, self.grid = model, discretisation, context, discretisation.grid
-        self.before: dict[int, Network] = {}
-        self.after: dict[int, Network] = {}
+        self.before: dict[int, Learned] = {}
+        self.after: dict[int, Learned] = {}
         self.figures: dict[str, dict[str, float]] = {}
         self._payoff_is_value = False
         self._kinked: dict[str, list[Network]] = {}
@@ -57,11 +58,12 @@ class Induction:
         self._check_edge_gain(_EDGE_WARNING)
         return Surface(self.grid, self.before, self.after)
 
-    def facelift_payoff(self) -> Network:
+    def facelift_payoff(self) -> Learned:
         model, index = self.model, self.grid.last
-        outcome = self._lift(
-            index, FaceliftInput(model.maturity, model.payoff, model.constraint, exact=self.discretisation.terminal)
+        lift = FaceliftInput(
+            model.maturity, model.payoff, model.constraint, FaceliftModule, self.discretisation.terminal
         )
+        outcome = self._lift(index, lift)
         self.after[index] = value = outcome.networks["value"]
         unlifted = model.constraint is None or 0 <= outcome.figures["lift"] < 1e-9 * self.context.size
         self._payoff_is_value = unlifted and self.context.settings.facelift.truncate is None
@@ -69,7 +71,7 @@ class Induction:
         self._draw(index)
         return value
 
-    def dbdp_step(self, index: int, following: Network) -> Network:
+    def dbdp_step(self, index: int, following: Learned) -> Learned:
         t, name = self.grid.times[index], f"dbdp_{self.grid.label(index)}"
         payoff = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
         step = Step.on_grid(self.model, self.grid, index, following, payoff)
@@ -78,24 +80,24 @@ class Induction:
         self.before[index] = self.after[index] = self._note(name, index, outcome).networks["y"]
         return self.after[index]
 
-    def events(self, index: int, later: Network) -> Network:
+    def events(self, index: int, later: Learned) -> Learned:
         """The value just before a date's events."""
         if index in self.grid.events:
             t = self.grid.times[index]
             self.after[index] = Composite(later, self.model.events_at(t), t)
         return self.after[index]
 
-    def facelift(self, index: int, next_date: int, y: Network) -> Network:
+    def facelift(self, index: int, next_date: int, y: Learned) -> Learned:
         context, t, settings = self.context, self.grid.times[index], self.context.settings.facelift
         if self.model.limit_at(t) is not None and settings.inner:
             y = y.truncated(settings.truncate)
-            if settings.lipschitz and not isinstance(y, Composite):
+            if settings.lipschitz and not y.has_events:
                 name = f"lipschitz_{self.grid.label(index)}"
-                work = functools.partial(lipschitz_refit, context, name, t, y, settings.lipschitz)
+                work = functools.partial(lipschitz_refit, context, name, t, y.network, settings.lipschitz)
                 y = context.stage(name, f"refit at t = {t:.4g}", work).networks["y"]
             times, gain_bound = self.grid.times[index : next_date + 1], self._total(GAIN_ADDED)
             date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
-            lift = FaceliftInput(t, y.value, self.model.constraint, inner=date)
+            lift = FaceliftInput(t, y.value, self.model.constraint, FaceliftModule, inner=date)
             outcome = self._warm("facelift", lift.has_events, lambda: self._lift(index, lift))
             self.after[index] = outcome.networks.get("value", y)
             self._check_edge_gain(_EDGE_ERROR)
@@ -116,9 +118,7 @@ class Induction:
         name, label = f"facelift_{self.grid.label(index)}", f"facelift at t = {lift.t:.4g}"
         if self.context.settings.facelift.method == "penalty":
             return self._note(name, index, penalty_rounds(self.context, name, label, lift)[-1])
-        return self._note(
-            name, index, self.context.stage(name, label, lambda: guided_facelift(self.context, name, lift))
-        )
+        return self._note(name, index, self.context.stage(name, label, GuidedFacelift(self.context, name, lift).start))
 
     def _note(self, name: str, index: int, outcome: StageResult) -> StageResult:
         self.figures[name] = outcome.figures

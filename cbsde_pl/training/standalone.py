@@ -21,13 +21,12 @@ from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.modules.base import StageModule, StageResult
 from cbsde_pl.training.modules.dbdp import DBDPStepModule
-from cbsde_pl.training.modules.facelift import FaceliftModule
 from cbsde_pl.training.monitor import Monitor
 from cbsde_pl.training.observers import Observers
 from cbsde_pl.training.ranks import Ranks
 from cbsde_pl.training.stages.dbdp import dbdp_step
 from cbsde_pl.training.stages.facelift import FaceliftInput, InnerDate
-from cbsde_pl.training.stages.guided_facelift import guided_facelift
+from cbsde_pl.training.stages.guided_facelift import GuidedFacelift
 from cbsde_pl.training.stages.penalty_facelift import penalty_round
 
 Module = TypeVar("Module", bound=StageModule)
@@ -67,22 +66,18 @@ class Standalone:
         t = number(t, "t")
         if not 0 <= t < self.t:
             raise InputError(f"t is {t:g}. A step goes back in time: give 0 ≤ t < {self.t:g}.")
-        module = dbdp_step(
-            self._continued(),
-            f"dbdp at {t}",
-            Step(self.model, t, self.t - t, self.network, pieces=DEFAULT_PIECES),
-            self.model.maturity,
-        )
+        step = Step(self.model, t, self.t - t, self.network, pieces=DEFAULT_PIECES)
+        module = dbdp_step(self._continued(), f"dbdp at {t}", step, self.model.maturity)
         return _placed(cast(DBDPStepModule, module), Standalone(self.model, self.context, t, self.t))
 
     @torch_defaults()
-    def facelift(self) -> FaceliftModule:
+    def facelift(self, kind: type[Module]) -> Module:
         model, y = self.model, self.network
         if model.constraint is None or self.later == self.t:
             raise InputError("from_step needs a DBDPStepModule of a problem with a constraint.")
         date = InnerDate(model, y, (self.t, self.later), may_skip=False)
-        lift = FaceliftInput(self.t, y.value, model.constraint, inner=date)
-        return _facelift(model, self._continued(), lift)
+        lift = FaceliftInput(self.t, y.value, model.constraint, kind, inner=date)
+        return cast(Module, _facelift(model, self._continued(), lift))
 
     def _continued(self) -> TrainingContext:
         self.context.size = float(self.network.size)
@@ -91,7 +86,7 @@ class Standalone:
 
 
 @torch_defaults()
-def facelift_payoff(problem: Problem, settings: Mapping[str, Any] | None) -> FaceliftModule:
+def facelift_payoff(kind: type[Module], problem: Problem, settings: Mapping[str, Any] | None) -> Module:
     model, ranks = model_of(problem), Ranks()
     chosen = merged_settings(problem.settings, settings)
     if model.always or any(t < model.maturity for t in model.event_times) or model.memory:
@@ -99,15 +94,14 @@ def facelift_payoff(problem: Problem, settings: Mapping[str, Any] | None) -> Fac
     found = discretise(model, chosen, ranks.device)
     fitter = Fitter(chosen.trainer, ranks, None, Monitor(0, show=False), Observers())
     context = TrainingContext(chosen, found.distribution, fitter, found.size, found.directions)
-    return _facelift(
-        model, context, FaceliftInput(model.maturity, model.payoff, model.constraint, exact=found.terminal)
-    )
+    lift = FaceliftInput(model.maturity, model.payoff, model.constraint, kind, found.terminal)
+    return cast(Module, _facelift(model, context, lift))
 
 
-def _facelift(model: Model, context: TrainingContext, lift: FaceliftInput) -> FaceliftModule:
+def _facelift(model: Model, context: TrainingContext, lift: FaceliftInput) -> StageModule:
     name, penalty = f"facelift at {lift.t}", context.settings.facelift.method == "penalty"
-    module = penalty_round(context, name, lift, None) if penalty else guided_facelift(context, name, lift)
-    return _placed(cast(FaceliftModule, module), Standalone(model, context, lift.t, lift.t))
+    module = penalty_round(context, name, lift, None) if penalty else GuidedFacelift(context, name, lift).start()
+    return _placed(cast(StageModule, module), Standalone(model, context, lift.t, lift.t))
 
 
 def _placed(module: Module, place: Standalone) -> Module:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.base import Learned
 
 
 class TensorBoardLog:
@@ -46,11 +46,12 @@ class TensorBoardLog:
         for tag, value in values.items():
             self._write("add_scalar", tag, value, step)
 
-    def slice(self, t: float, before: Network | None, after: Network, x0: Tensor, step: int) -> None:
+    def slice(self, t: float, before: Learned | None, after: Learned, x0: Tensor, step: int) -> None:
         """Value and delta along the first asset, with the others at x0."""
-        s = after.coordinates(x0.to(after.size)).repeat(120, 1)
+        frame = after.network.coordinates
+        s = frame(x0.to(frame.scale)).repeat(120, 1)
         s[:, 0] = torch.linspace(-2.5, 2.5, len(s))
-        x = after.coordinates.decode(s)
+        x = frame.decode(s)
         for axis, title in zip(self._axes, ("value", "delta[0]"), strict=True):
             for line in axis.lines:
                 line.remove()

@@ -20,5 +20,5 @@ def test_a_slope_between_the_values_of_a_flag_does_not_widen_the_tolerance():
     ranks = SimpleNamespace(mean=lambda values: float(values.mean()), size=1)
     context = SimpleNamespace(ranks=ranks, distribution=distribution, flat_share=0.01)
     fresh = Targets(x, lambda _: network.value(x))
-    fit = Regression(context, "flag", network, False, [], None, (fresh, fresh), 1e-3, 1, None, None)
-    assert fit._measure()[1] == pytest.approx(2e-3, rel=0.02)
+    fit = Regression(context, "flag", network, None, [], None, (fresh, fresh), 1e-3, None, None)
+    assert fit._measure().allowed == pytest.approx(2e-3, rel=0.02)

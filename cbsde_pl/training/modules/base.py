@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import pytorch_lightning as pl
 import torch
@@ -16,9 +16,6 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.networks.base import Network
 from cbsde_pl.networks.soap import Soap
 from cbsde_pl.settings import OptimSettings
-
-if TYPE_CHECKING:
-    from cbsde_pl.training.standalone import Standalone
 
 Batch = dict[str, Tensor]
 
@@ -43,13 +40,22 @@ class StageResult:
     figures: dict[str, float] = field(default_factory=dict)
 
 
+class Place(Protocol):
+    """Where a module stands in its problem, under a user's Trainer."""
+
+    def conclude(self, finish: Callable[[], Any]) -> None: ...
+    def hedge(self, x: Any) -> tuple[Tensor, Tensor]: ...
+    def step_to(self, t: float) -> Any: ...
+    def facelift(self, kind: Any) -> Any: ...
+
+
 class StageModule(pl.LightningModule):
     """Minimises ``losses(batch)["loss"]``. The other entries are logged."""
 
     #: What follows the gradient steps, such as least squares: it gives the result, or a module to fit next.
     finish: Callable[[], "StageModule | StageResult"]
     #: Set if a user's Trainer fits the module, in place of the solver.
-    standalone: "Standalone | None" = None
+    standalone: Place | None = None
 
     def __init__(self, plan: FitPlan) -> None:
         super().__init__()
@@ -150,8 +156,8 @@ class StageModule(pl.LightningModule):
         self._best = checkpoint["best"]
 
 
-def standalone_of(module: object) -> "Standalone":
-    found: Standalone | None = getattr(module, "standalone", None)
+def standalone_of(module: object) -> Place:
+    found: Place | None = getattr(module, "standalone", None)
     if found is None:
         raise InputError(
             "This needs a module made by FaceliftModule.from_problem, FaceliftModule.from_step or "

@@ -11,6 +11,7 @@ from cbsde_pl.networks.base import Network, full_precision
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Problem
 from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, standalone_of
+from cbsde_pl.training.standalone import facelift_payoff
 
 #: Where the guided distance turns from squares to L1, as a share of the values' scale.
 _HUBER = 0.01
@@ -52,14 +53,12 @@ class FaceliftModule(StageModule):
     @staticmethod
     def from_problem(problem: Problem, settings: Mapping[str, Any] | None = None) -> "FaceliftModule":
         """The facelift of the payoff, for a Trainer of your own. ``settings`` are those of ``solve``."""
-        from cbsde_pl.training.standalone import facelift_payoff  # which builds modules, and so imports this one
-
-        return facelift_payoff(problem, settings)
+        return facelift_payoff(FaceliftModule, problem, settings)
 
     @staticmethod
     def from_step(step: StageModule) -> "FaceliftModule":
         """The facelift of a fitted ``DBDPStepModule``, which makes its time a constraint date."""
-        return standalone_of(step).facelift()
+        return standalone_of(step).facelift(FaceliftModule)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         if "encoded" not in batch:

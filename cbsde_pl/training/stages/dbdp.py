@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.sampling.transitions import Branches
-from cbsde_pl.scheme.effort import growth_towards_maturity, tolerance
+from cbsde_pl.scheme.effort import FitPolicy, growth_towards_maturity, tolerance
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
@@ -62,20 +62,19 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
     left = (horizon - step.t) / maturity
+    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
     return Regression(
         context,
         name,
         y,
-        new,
+        FitPolicy(iterations, new, noisy=True, smoother=not step.model.driver.has_running_part),
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
         # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
         tolerance=tolerance(step.h / (horizon - step.t), 1.0 if step.kinked else left, y.span, new, facelift=False),
-        iterations=context.hyperparameters.dbdp_iterations * growth_towards_maturity(left),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
-        smoother=not step.model.driver.has_running_part,
     ).start(guess)
 
 
@@ -104,11 +103,6 @@ def _euler_step(context: TrainingContext, name: str, step: Step) -> DBDPStepModu
 
     if new:
         context.centre(y, step.value(own) - y.value(own))
-    plan = context.fixed_plan(draw, context.hyperparameters.dbdp_iterations, new)
-
-    def finish() -> StageResult:
-        return StageResult({"y": y, "z": z})
-
-    module = DBDPStepModule(plan, y, z, drive)
-    module.finish = finish
+    module = DBDPStepModule(context.fixed_plan(draw, context.hyperparameters.dbdp_iterations, new), y, z, drive)
+    module.finish = lambda: StageResult({"y": y, "z": z})
     return module

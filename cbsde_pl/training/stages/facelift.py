@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
-from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.modules.base import StageModule
 
 #: The stored name of how much the equation can have added to a move's gain since the next date.
 GAIN_ADDED = "pressure"
@@ -18,10 +18,10 @@ GAIN_ADDED = "pressure"
 
 @dataclass(frozen=True)
 class InnerDate:
-    """A constraint date before T: the value's network, and the grid's ``times`` from there to the next date."""
+    """A constraint date before T: the value to be lifted, and the grid's ``times`` from there to the next date."""
 
     model: Model
-    network: Network
+    value: Learned
     times: Sequence[float]
     #: The most that the equation can have added to any move's gain after the next date.
     gain_bound: float = 0.0
@@ -32,17 +32,19 @@ class InnerDate:
 
 @dataclass(frozen=True)
 class FaceliftInput:
-    """φ at time t, to be lifted. It is the network of an ``inner`` date, or else known, and ``exact`` searches it."""
+    """φ at time t, to be lifted. It is the value at an ``inner`` date, or else known, and ``exact`` searches it."""
 
     t: float
     phi: Callable[[Tensor], Tensor]
     constraint: Constraint | None
+    #: ``FaceliftModule``. It is handed in because it builds these stages itself, for a user's own Trainer.
+    module: Callable[..., StageModule]
     exact: ExactFacelift | None = None
     inner: InnerDate | None = None
 
     @property
     def has_events(self) -> bool:
-        return self.inner is not None and isinstance(self.inner.network, Composite)
+        return self.inner is not None and self.inner.value.has_events
 
     @property
     def moment(self) -> float:

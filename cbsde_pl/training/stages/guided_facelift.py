@@ -1,15 +1,16 @@
 """The facelift guided by a search."""
 
 import dataclasses
+import functools
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Network
-from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.sampling.distribution import KINDS
-from cbsde_pl.scheme.effort import tolerance
+from cbsde_pl.scheme.effort import FitPolicy, tolerance
 from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.function_search import FunctionSearch
@@ -17,7 +18,6 @@ from cbsde_pl.search.gain_rate import bound_gain
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageModule, StageResult
-from cbsde_pl.training.modules.facelift import FaceliftModule
 from cbsde_pl.training.stages.facelift import GAIN_ADDED, FaceliftInput, InnerDate, violations
 from cbsde_pl.training.stages.regression import Regression, Targets
 
@@ -29,107 +29,107 @@ _SMALLEST_LIFT, _SMALLEST_TO_ERROR = 2e-4, 0.3
 _SUSPECTS, _SUSPECT_GAP = 128, 0.05
 
 
-def guided_facelift(context: TrainingContext, name: str, lift: FaceliftInput) -> StageModule | StageResult:
-    """Search for a target at each point, and fit a network to them. An idle date needs no fit."""
-    settings, ranks, inner = context.settings, context.ranks, lift.inner
-    everywhere, x = context.points(name, lift.moment)
-    stream, effort = context.stream(name, "search", own=True), settings.search.effort
-    figures: dict[str, float] = {}
-    search: Search | None = lift.exact.search(stream, effort) if lift.exact else None
+class GuidedFacelift:
+    """Searches for a target at each point, and fits a network to them. An idle date needs no fit."""
 
-    def inside(x: Tensor) -> Tensor:
-        # Outside its region a network's errors would pass for lifts, so points there take the lift of its edge.
-        if inner is None or lift.constraint is None:
+    def __init__(self, context: TrainingContext, name: str, lift: FaceliftInput) -> None:
+        self.context, self.name, self.lift, self.ranks = context, name, lift, context.ranks
+        self.stream, self.effort = context.stream(name, "search", own=True), context.settings.search.effort
+        self.figures: dict[str, float] = {}
+        self.search: Search | None = None
+
+    def start(self) -> StageModule | StageResult:
+        context, name, lift, inner = self.context, self.name, self.lift, self.lift.inner
+        everywhere, x = context.points(name, lift.moment)
+        if lift.exact:
+            self.search = lift.exact.search(self.stream, self.effort)
+        elif inner and lift.constraint:
+            self.search = search_of(inner.value, lift.constraint, self.stream, self.effort, inner.thin_axes)
+            few = _SCREEN_POINTS * self.effort * (4 if inner.value.network.span < 3 or lift.has_events else 1)
+            due, deferred = self._screen(inner, self.search(self._inside(x[:few])))
+            if not due and inner.may_skip:
+                return StageResult({}, self.figures | {"lift": 0.0, "deferred": deferred})
+        network, new = context.network(name, lift.moment, everywhere, context.settings.facelift.activation)
+        first, fresh = self._targets(x), self._targets(context.fresh_points(name, lift.moment))
+        target, mean = first.values(network), self.ranks.mean
+        if new:
+            deviation = mean(network.coordinates.weights(x) * (target - mean(target)).square()) ** 0.5
+            network.size.fill_(max(deviation, context.size))
+        share, left, maturity = 1.0, 0.0, inner.model.maturity if inner else lift.t
+        if inner and not lift.has_events:
+            share, left = (inner.times[-1] - lift.t) / (maturity - lift.t), 1 - lift.t / maturity
+        return Regression(
+            context,
+            name,
+            network,
+            FitPolicy(context.hyperparameters.facelift_iterations, new, noisy=False),
+            data=[first],
+            more=lambda k: self._targets(context.points(f"{name} {k}", lift.moment, 2 ** (k - 1))[1]),
+            fresh=(fresh, fresh),
+            tolerance=tolerance(share, left, network.span, new or lift.has_events, facelift=True),
+            module=lambda plan: lift.module(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon),
+            conclude=functools.partial(self._conclude, network),
+        ).start(target)
+
+    def _inside(self, x: Tensor) -> Tensor:
+        """Outside its region a network's errors would pass for lifts, so points there take the lift of its edge."""
+        inner, constraint = self.lift.inner, self.lift.constraint
+        if inner is None or constraint is None:
             return x
-        edge = x.clamp(inner.network.region.lower, inner.network.region.upper)
-        return torch.where(lift.constraint.movable(x.shape[1]).to(x.device), edge, x) if lift.has_events else edge
+        edge = x.clamp(inner.value.network.region.lower, inner.value.network.region.upper)
+        return torch.where(constraint.movable(x.shape[1]).to(x.device), edge, x) if self.lift.has_events else edge
 
-    if inner and lift.constraint:
-        search = search_of(inner.network, lift.constraint, stream, effort, inner.thin_axes)
-        few = inside(x[: _SCREEN_POINTS * effort * (4 if inner.network.span < 3 or lift.has_events else 1)])
-        due, figures[GAIN_ADDED], deferred = _screen(context, name, inner, search(few))
-        if not due and inner.may_skip:
-            return StageResult({}, figures | {"lift": 0.0, "deferred": deferred})
+    def _targets(self, x: Tensor) -> Targets:
+        phi, inner, inside = self.lift.phi, self.lift.inner, self._inside(x)
+        values = phi(x)
+        if self.search is not None:
+            found = [self.search(block) for block in self.ranks.blocks(inside, self.search.rows)]
+            if inner and "edge" not in self.figures:
+                bounds = self.context.distribution.bounds
+                self.figures["edge"] = self.ranks.mean(_gain_at_edge(found[0], inner.value, bounds))
+            values = values + (torch.cat([moves.value() for moves in found]) - phi(inside)).clamp_min(0)
+        return Targets(x, lambda _: values, functools.partial(self._revise, x, values))
 
-    def lifted(x: Tensor) -> Tensor:
-        if search is None:
-            return lift.phi(x)
-        found = [search(block) for block in ranks.blocks(inside(x), search.rows)]
-        if inner and "edge" not in figures:
-            figures["edge"] = ranks.mean(_gain_at_edge(found[0], inner.network, context.distribution.bounds))
-        return lift.phi(x) + (torch.cat([moves.value() for moves in found]) - lift.phi(inside(x))).clamp_min(0)
-
-    def targets(x: Tensor) -> Targets:
-        values = lifted(x)
-
-        def revise(network: Network) -> None:
-            if inner or not isinstance(search, FunctionSearch):
-                return
-            # The network generalises over a rare miss of the search, and so points it out.
+    def _revise(self, x: Tensor, values: Tensor, network: Network) -> None:
+        """The network generalises over a rare miss of the search of a known φ, and so points it out."""
+        if self.lift.exact:
             above, rows = (network.value(x) - values).topk(min(_SUSPECTS, len(x)))
-            rows = rows[above > _SUSPECT_GAP * network.size]
-            if len(rows):
-                values[rows] = torch.maximum(values[rows], search.again(x[rows]).value())
+            if len(rows := rows[above > _SUSPECT_GAP * network.size]):
+                values[rows] = torch.maximum(values[rows], cast(FunctionSearch, self.search).again(x[rows]).value())
 
-        return Targets(x, lambda _: values, revise)
-
-    def conclude(x: Tensor, target: Tensor, errors: dict[str, float]) -> StageResult:
+    def _conclude(self, network: Network, x: Tensor, target: Tensor, errors: dict[str, float]) -> StageResult:
+        context, lift = self.context, self.lift
         if lift.t:
             context.level(network, x[::KINDS], (target - network.value(x))[::KINDS])
         context.centre(network, (target - network.value(x))[::KINDS])
-        errors |= {"lift": ranks.mean(target - lift.phi(x)), **violations(context, name, lift, network)}
-        return StageResult({"value": network.truncated(settings.facelift.truncate)}, figures | errors)
+        errors |= {"lift": self.ranks.mean(target - lift.phi(x)), **violations(context, self.name, lift, network)}
+        return StageResult({"value": network.truncated(context.settings.facelift.truncate)}, self.figures | errors)
 
-    network, new = context.network(name, lift.moment, everywhere, settings.facelift.activation)
-    first, fresh = targets(x), targets(context.fresh_points(name, lift.moment))
-    target = first.values(network)
-    if new:
-        deviation = ranks.mean(network.coordinates.weights(x) * (target - ranks.mean(target)).square()) ** 0.5
-        network.size.fill_(max(deviation, context.size))
-    left = 1 - lift.t / inner.model.maturity if inner else 0.0
-    share = (inner.times[-1] - lift.t) / (inner.model.maturity - lift.t) if inner else 1.0
-    return Regression(
-        context,
-        name,
-        network,
-        new,
-        data=[first],
-        more=lambda k: targets(context.points(f"{name} {k}", lift.moment, 2 ** (k - 1))[1]),
-        fresh=(fresh, fresh),
-        tolerance=tolerance(1.0, 0.0, network.span, True, True)
-        if lift.has_events
-        else tolerance(share, left, network.span, new, True),
-        iterations=context.hyperparameters.facelift_iterations,
-        module=lambda plan: FaceliftModule(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon),
-        conclude=conclude,
-    ).start(target)
+    def _screen(self, date: InnerDate, moves: Moves) -> tuple[bool, float]:
+        """Whether a few points' moves call for a lift, and their gain on the core."""
+        context, value, moved, x = self.context, date.value, moves.moved, moves.objective.constraint.state(moves.x)
+        phi, some, added = value.value(x), moves[moved], 0.0
+        if len(some):
+            ends, stream = date.model.dynamics.confine(some.ends), context.stream(self.name, GAIN_ADDED, own=True)
+            delta = value.value_and_gradient(ends)[1]
+            added = bound_gain(date.model, date.times, x[moved], ends, phi[moved], delta, stream)
+        self.figures[GAIN_ADDED] = added = self.ranks.mean(moves.x.new_tensor([min(added, context.size)]))
+        # An event may add any gain, and leaves none once it is lifted.
+        gain, most = moves.value() - phi, math.inf if value.has_events else date.gain_bound + added
+        seen = self.ranks.mean(value.network.coordinates.weights(x) * gain.square()) ** 0.5
+        due = min(seen, most) >= _SMALLEST_LIFT * context.size
+        return due and seen >= _SMALLEST_TO_ERROR * float(value.network.error), min(
+            self.ranks.mean(gain[::KINDS]), most
+        )
 
 
-def _screen(context: TrainingContext, name: str, date: InnerDate, moves: Moves) -> tuple[bool, float, float]:
-    """Whether a few points' moves call for a lift, how much the equation can have added, and their gain on the core."""
-    network, model, moved = date.network, date.model, moves.moved
-    x = moves.objective.constraint.state(moves.x)
-    phi, some, added = network.value(x), moves[moved], 0.0
-    if isinstance(network, Composite):  # an event may add any gain, and leaves none once it is lifted
-        date = dataclasses.replace(date, gain_bound=math.inf)
-    if len(some):
-        ends = model.dynamics.confine(some.ends)
-        state = phi[moved], network.value_and_gradient(ends)[1]
-        added = bound_gain(model, date.times, x[moved], ends, *state, context.stream(name, GAIN_ADDED, own=True))
-    added = context.ranks.mean(moves.x.new_tensor([min(added, context.size)]))
-    gain = moves.value() - phi
-    seen = context.ranks.mean(network.coordinates.weights(x) * gain.square()) ** 0.5
-    smallest = _SMALLEST_LIFT * context.size
-    due = min(seen, date.gain_bound + added) >= smallest and seen >= _SMALLEST_TO_ERROR * float(network.error)
-    return due, added, min(context.ranks.mean(gain[::KINDS]), date.gain_bound + added)
-
-
-def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor]) -> Tensor:
+def _gain_at_edge(moves: Moves, value: Learned, bounds: tuple[Tensor, Tensor]) -> Tensor:
     """For the core points, how much of the lift is lost if moves stop short of the trained region's edge.
 
     An edge that is a bound of the state space does not count, and nor does a point at which the claim has ended.
     """
-    moves, objective, coordinates = moves[::KINDS], moves.objective, network.coordinates
+    moves, objective, network = moves[::KINDS], moves.objective, value.network
+    coordinates = network.coordinates
     lower, upper = (
         torch.where(
             (edge - bound.to(edge)).abs() < 0.01 * coordinates.unit, edge, coordinates.decode(coordinates(edge) + step)
@@ -141,5 +141,4 @@ def _gain_at_edge(moves: Moves, network: Network, bounds: tuple[Tensor, Tensor])
     )
     inside = moves.under(near)
     inside.offer(torch.zeros_like(moves.v[:, None]))
-    lost = (moves.value() - inside.value()).clamp_min(0)
-    return lost * ~network.ends(objective.constraint.state(moves.x)) if isinstance(network, Composite) else lost
+    return (moves.value() - inside.value()).clamp_min(0) * ~value.ends(objective.constraint.state(moves.x))

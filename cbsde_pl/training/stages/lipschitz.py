@@ -13,10 +13,6 @@ def lipschitz_refit(context: TrainingContext, name: str, t: float, y: Network, b
     network = y.successor(y.coordinates, everywhere)
     data = {"x": x, "target": y.value(x), "weight": y.coordinates.weights(x)}
     plan = context.fixed_plan(context.drawn_from(name, data), context.hyperparameters.dbdp_iterations, False)
-
-    def finish() -> StageResult:
-        return StageResult({"y": network.truncated(settings.facelift.truncate)})
-
     module = LipschitzModule(plan, network, bound)
-    module.finish = finish
+    module.finish = lambda: StageResult({"y": network.truncated(settings.facelift.truncate)})
     return module

@@ -6,8 +6,7 @@ import torch
 
 from cbsde_pl.networks.base import Network
 from cbsde_pl.training.context import TrainingContext
-from cbsde_pl.training.modules.base import Batch, StageResult
-from cbsde_pl.training.modules.facelift import FaceliftModule
+from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
 from cbsde_pl.training.stages.facelift import FaceliftInput, violations
 
 
@@ -25,7 +24,7 @@ def penalty_rounds(context: TrainingContext, name: str, label: str, lift: Faceli
     return rounds
 
 
-def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, previous: Network | None) -> FaceliftModule:
+def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, previous: Network | None) -> StageModule:
     settings = context.settings.facelift
     everywhere, own = context.points(name, lift.moment)
     network, new = context.network(name, lift.moment, everywhere, settings.activation)
@@ -50,12 +49,7 @@ def penalty_round(context: TrainingContext, name: str, lift: FaceliftInput, prev
             {"value": network.truncated(settings.truncate)}, figures | violations(context, name, lift, network)
         )
 
-    module = FaceliftModule(
-        context.fixed_plan(draw, context.hyperparameters.facelift_iterations, new),
-        network,
-        lift.phi,
-        lift.constraint,
-        context.hyperparameters.epsilon,
-    )
+    plan = context.fixed_plan(draw, context.hyperparameters.facelift_iterations, new)
+    module = lift.module(plan, network, lift.phi, lift.constraint, context.hyperparameters.epsilon)
     module.finish = finish
     return module
