@@ -5,6 +5,7 @@ At each date X moves to where the search leads and pays δ_C. Between dates the 
 """
 
 import dataclasses
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,8 +18,8 @@ from torch import Tensor
 from cbsde_pl.analysis.importance import Mixture, bridge_step
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance, is_whole
 from cbsde_pl.scheme.linearisation import linearise
@@ -105,24 +106,14 @@ class Walk:
         paths = Paths(
             x, 0 * ends, x.new_ones(count), x.new_ones(count), sums, ends, torch.arange(count, device=x.device)
         )
-        for index in range(self.grid.last):
+        step, move = functools.partial(self._step, paths), functools.partial(self._move, paths)
+        for _ in simulate(self.model, x, self.grid.times, step, self.grid.events, self._later, move):
             self.check_interrupts()
-            t = self.grid.times[index]
-            if len(paths.x) and index in self.grid.dates and (constraint := self.model.limit_at(t)) is not None:
-                self.date(paths, index, constraint)
-            if len(paths.x) and index in self.grid.events:
-                _, ended, paths.x = through_events(
-                    self.model.events_at(t), t, paths.x, self.surface.before[index].value
-                )
-                paths.keep(~ended)
-            if len(paths.x):
-                paths.balance(self.stream)
-                self._step(paths, index)
         return paths
 
-    def date(self, paths: Paths, index: int, constraint: Constraint) -> None:
-        if index in self.searched:
-            self.move(paths, self.moves_at(index, constraint, paths.x))
+    def date(self, paths: Paths, index: int, constraint: Constraint) -> Moves | None:
+        """The moves that the paths make at a date before T, if any."""
+        return self.moves_at(index, constraint, paths.x) if index in self.searched else None
 
     def moves_at(self, index: int, constraint: Constraint, x: Tensor) -> Moves:
         """The search from x (n, d) at a date, T included."""
@@ -139,14 +130,13 @@ class Walk:
             moves[start : start + search.rows] = search(x[start : start + search.rows])
         return moves
 
-    def move(self, paths: Paths, moves: Moves) -> None:
+    def charge(self, paths: Paths, moves: Moves) -> None:
         constraint = moves.objective.constraint
         support = constraint.support(moves.v)
         if constraint.proportional:
             paths.discount = paths.discount * (-support).exp()
             support = support * moves.heights(moves.v[:, None])[:, 0]
         paths.add("cost", support)
-        paths.x = self.model.dynamics.confine(moves.ends)
 
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         """The step from ``index`` is about to take ``paths`` to ``later``."""
@@ -155,22 +145,34 @@ class Walk:
         """The Brownian motion (n, d) at a later share of T, for paths whose values are y (n,)."""
         return bridge_step(paths.w, paths.ends[paths.rows], share, later, self.stream)
 
-    def _step(self, paths: Paths, index: int) -> None:
-        model, (t, end), x = self.model, self.grid.times[index : index + 2], paths.x
+    def _later(self, index: int, x: Tensor) -> Tensor:
+        return self.surface.before[index].value(x)
+
+    def _move(self, paths: Paths, index: int, x: Tensor) -> Tensor:
+        constraint = self.model.limit_at(self.grid.times[index]) if index in self.grid.dates else None
+        if constraint is None or (moves := self.date(paths, index, constraint)) is None:
+            return x
+        self.charge(paths, moves)
+        return self.model.dynamics.confine(moves.ends)
+
+    def _step(self, paths: Paths, at: Visit, end: float) -> Tensor:
+        paths.x = at.x
+        paths.keep(~at.ends)
+        if not len(paths.x):
+            return paths.x
+        paths.balance(self.stream)
+        model, index, t, x = self.model, at.k, at.t, paths.x
         before, h = self.surface.before[index], end - t
         y, delta = before.value_and_gradient(x) if model.driver.uses_delta else (before.value(x), 0 * x)
         state = Linearised(y, delta, *linearise(model.driver, t + INSIDE * h, x, y, delta))
         w = self.motion(paths, y, t / model.maturity, end / model.maturity)
-        later = dataclasses.replace(
-            paths,
-            x=advance(
-                model, t, x, h, (w - paths.w) * math.sqrt(model.maturity), self.stream, self.grid.pieces, state.drift
-            ),
-            discount=paths.discount * (state.rate * h).exp(),
-            weight=self.mixture.weight(w, end / model.maturity),
-        )
+        db = (w - paths.w) * math.sqrt(model.maturity)
+        x = advance(model, t, x, h, db, self.stream, self.grid.pieces, state.drift)
+        discount, weight = paths.discount * (state.rate * h).exp(), self.mixture.weight(w, end / model.maturity)
+        later = dataclasses.replace(paths, x=x, discount=discount, weight=weight)
         self.stepped(paths, later, index, state)
-        paths.x, paths.w, paths.discount, paths.weight = later.x, w, later.discount, later.weight
+        paths.x, paths.w, paths.discount, paths.weight = x, w, later.discount, weight
+        return x
 
 
 def binding_dates(model: Model, surface: Surface, inner: bool) -> frozenset[int]:

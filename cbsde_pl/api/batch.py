@@ -38,7 +38,7 @@ class Job:
 
 def solve_job(job: Job, progress: bool = False) -> Result:
     """The contents of ``result.json``, or under ``failure`` why there is none."""
-    from cbsde_pl.api.solving import run_solver  # seconds of imports, which a client of a cluster does not need
+    from cbsde_pl.api.running import run_solver  # seconds of imports, which a client of a cluster does not need
 
     try:
         with _ONE_AT_A_TIME, warnings.catch_warnings():

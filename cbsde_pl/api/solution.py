@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.backtest.trading import backtest, simulate, with_memory
+from cbsde_pl.backtest.trading import backtest, fresh_scenarios, replay
 from cbsde_pl.error_bar.check import recheck
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError, nearest
 from cbsde_pl.formulas.csv_table import Table
@@ -43,8 +43,8 @@ class Solution:
         directory: where the run is stored, or None.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, run: Run, progress: bool = True) -> None:
+        self._run, self._progress = run, progress
         self._free: Run | None = None
         self.result, self.problem, self.directory = run.result, run.problem, run.directory
 
@@ -185,7 +185,7 @@ class Solution:
         """
         model = self._run.model
         if prices is None:
-            groups = [simulate(model, count(paths, "paths"), count(steps, "steps"), seed)]
+            groups = [fresh_scenarios(model, count(paths, "paths"), count(steps, "steps"), seed)]
         else:
             groups = read_prices(model, Table(file_path(prices, "prices"), model.noises, decimal, encoding))
         outcome = backtest(self._run, groups, self._unconstrained)
@@ -222,9 +222,9 @@ class Solution:
 
     def _unconstrained(self) -> Run:
         """The same problem without its limit. It is solved when first needed, and kept beside the run."""
-        from cbsde_pl.api.solving import solve_unconstrained  # which makes Solutions, and so imports this module
+        from cbsde_pl.api.running import solve_unconstrained  # Lightning takes seconds to import
 
-        self._free = self._free or solve_unconstrained(self._run)._run
+        self._free = self._free or solve_unconstrained(self._run, self._progress)
         return self._free
 
     def __str__(self) -> str:
@@ -272,7 +272,9 @@ class Solution:
                 f"paths has shape {tuple(states.shape)}. It must be (n, {shape[0]}, {shape[1]}): "
                 "the state at each of solution.times."
             )
-        return with_memory(self._run.model, self.times, states) if self._run.memory else states
+        if not self._run.memory:
+            return states
+        return torch.stack([at.arrived for at in replay(self._run.model, self.times, states)], dim=1)
 
     def _named(self, states: Tensor) -> dict[str, Tensor]:
         return dict(zip(self._run.memory, states[:, self._run.dim :].T, strict=True))

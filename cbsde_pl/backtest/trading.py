@@ -1,7 +1,6 @@
 """Trading a hedge, self-financing, along simulated or given prices."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,8 +15,8 @@ from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
-from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model, model_of
+from cbsde_pl.sampling.paths import Visit, market_events, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.time_grid import make_grid
 
@@ -53,27 +52,31 @@ class Trades:
     surplus: Tensor
 
 
-def simulate(model: Model, paths: int, steps: int, seed: int) -> Scenarios:
+def fresh_scenarios(model: Model, paths: int, steps: int, seed: int) -> Scenarios:
     """Fresh paths under the problem's own drift, at equal times and at those of the events."""
     times = list(make_grid(model.maturity, steps, 1, model.maturity, model.event_times).times)
     if paths * len(times) * model.dim > _MOST_NUMBERS:
         raise InputError(
             f"paths × steps × dimension is above the limit of {_MOST_NUMBERS:,}. Lower the paths or the steps."
         )
-    stream, states = Stream(seed, "backtest"), [model.x0[: model.noises].repeat(paths, 1)]
-    for t, end in itertools.pairwise(times):
-        db = stream.normal(paths, model.noises) * math.sqrt(end - t)
-        states.append(model.dynamics.market.step(t, states[-1], end - t, db))
-    return Scenarios(times, torch.stack(states, dim=1), [str(i + 1) for i in range(paths)])
+    stream = Stream(seed, "backtest")
+
+    def step(at: Visit, end: float) -> Tensor:
+        return model.dynamics.step(at.t, at.x, end - at.t, stream.normal(paths, model.noises) * math.sqrt(end - at.t))
+
+    visits = simulate(model, model.x0.repeat(paths, 1), times, step, market_events(model, times))
+    prices = torch.stack([at.arrived[:, : model.noises] for at in visits], dim=1)
+    return Scenarios(times, prices, [str(i + 1) for i in range(paths)])
 
 
-def with_memory(model: Model, times: Sequence[float], prices: Tensor) -> Tensor:
-    """Prices (n, len(times), d), each followed by the memory just before that time's events."""
-    memory, states = model.x0[model.noises :].expand(len(prices), -1), []
-    for t, market in zip(times, prices.unbind(1), strict=True):
-        states.append(torch.cat([market, memory], dim=1))
-        memory = through_events(model.events_at(t), t, states[-1], lambda x: 0 * x[:, 0]).x[:, model.noises :]
-    return torch.stack(states, dim=1)
+def replay(model: Model, times: Sequence[float], prices: Tensor, **rule: Any) -> list[Visit]:
+    """Along prices (n, len(times), d), which are those just before each time's events. The memory follows them."""
+    x = torch.cat([prices[:, 0], model.x0[model.noises :].expand(len(prices), -1)], dim=1)
+
+    def step(at: Visit, end: float) -> Tensor:
+        return torch.cat([prices[:, at.k + 1], at.x[:, model.noises :]], dim=1)
+
+    return list(simulate(model, x, times, step, **rule))
 
 
 def trade(model: Model, hedge: Hedge, scenarios: Scenarios, capital: Hedge | None = None) -> Trades:
@@ -81,13 +84,14 @@ def trade(model: Model, hedge: Hedge, scenarios: Scenarios, capital: Hedge | Non
 
     Only what the claim pays is taken out. Its holder exercises where that is worth more than ``hedge``'s value.
     """
-    states = with_memory(model, scenarios.times, scenarios.prices)
+    times = scenarios.times
+    visits = replay(model, times, scenarios.prices, later=lambda k, x: hedge(times[k], x)[0])
+    states = torch.stack([at.arrived for at in visits], dim=1)
     holdings, (wealth, values) = torch.zeros_like(states), states.new_zeros(2, *states.shape[:2])
     alive = torch.zeros_like(wealth, dtype=torch.bool)
-    now, living = (capital or hedge)(scenarios.times[0], states[:, 0])[0], torch.ones_like(alive[:, 0])
-    for k, (t, end) in enumerate(itertools.pairwise(scenarios.times)):
+    now, living = (capital or hedge)(times[0], states[:, 0])[0], torch.ones_like(alive[:, 0])
+    for (k, t, _, cash, ended, x), end in zip(visits, times[1:], strict=False):
         wealth[:, k] = now
-        cash, ended, x = through_events(model.events_at(t), t, states[:, k], lambda u, t=t: hedge(t, u)[0])  # type: ignore[misc]
         now, living = now - cash * living, living & ~ended
         values[:, k], shares = hedge(t, x)
         alive[:, k], holdings[:, k] = living, shares * model.dynamics.is_traded * living[:, None]

@@ -31,13 +31,13 @@ def train_command(arguments: Namespace) -> None:
         config = Config.read(arguments.config or "ladder_1d")
     config = config.overridden(arguments.overrides)
     problem, settings = problem_from(config), config.settings()
-    from cbsde_pl.api.solving import run_solver
+    from cbsde_pl.api.running import run_solver
 
     path = Path(arguments.resume or arguments.out or _new_directory(config.name)).expanduser()
     with resumable(path, ["train", "--resume", str(path)]):
-        solution = run_solver(problem, settings, path, progress=True, description=config.description)
-    lines = [*result_lines(solution.result), ("time", f"{solution.result['seconds']:.1f} s"), ("run", str(path))]
-    show({**solution.result, "directory": str(path)}, lines, arguments.json)
+        run = run_solver(problem, settings, path, progress=True, description=config.description)
+    lines = [*result_lines(run.result), ("time", f"{run.result['seconds']:.1f} s"), ("run", str(path))]
+    show({**run.result, "directory": str(path)}, lines, arguments.json)
 
 
 def facelift_command(arguments: Namespace) -> None:

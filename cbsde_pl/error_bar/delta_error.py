@@ -12,10 +12,10 @@ from torch import Tensor
 
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
-from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.paths import Visit, antithetic, driven, last_visit, simulate
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import Branches, advance
+from cbsde_pl.sampling.transitions import Branches
 from cbsde_pl.search.network_search import NetworkSearch
 
 #: The shares of T at which the error is estimated, and the error at which a run warns.
@@ -117,21 +117,27 @@ class NestedSimulation:
 
     def _points(self, t: float, count: int, stream: Stream) -> Tensor:
         """From the law of the state just after any events at t, among the paths whose claim still lives."""
-        model, grid = self.model, self.surface.grid
-        x, now = model.x0.to(stream.device).repeat(count, 1), 0.0
-        for index in (*(index for index in grid.events if index <= self.surface.index_at(t)), None):
-            end = t if index is None else grid.times[index]
-            if end > now and not self._whole:
-                x, now = self._along_grid(now, x, end, stream), end
-            elif end > now:
-                db = torch.special.ndtri(stream.sobol(count, model.noises)) * math.sqrt(end - now)
-                db = db[stream.permutation(count)] if now else db
-                x, now = advance(model, now, x, end - now, db, stream, 1), end
-            if index is not None:
-                _, ended, x = through_events(model.events_at(end), end, x, self.surface.before[index].value)
-                if ended.any() and not ended.all():
-                    x = x[~ended][torch.arange(count) % int((~ended).sum())]
-        return x
+        model, surface, grid = self.model, self.surface, self.surface.grid
+        events = {grid.times[index]: index for index in grid.events if index <= surface.index_at(t)}
+        times = sorted({0.0, max([t, *events]), *events, *(s for s in grid.times if s < t and not self._whole)})
+
+        def sobol(count: int, t: float, end: float) -> Tensor:
+            db = torch.special.ndtri(stream.sobol(count, model.noises)) * math.sqrt(end - t)
+            return db[stream.permutation(count)] if t else db
+
+        def living(at: Visit) -> Tensor:
+            return at.x if at.ends.all() else at.x[~at.ends][torch.arange(count) % int((~at.ends).sum())]
+
+        step = driven(model, sobol, stream, 1) if self._whole else driven(model, antithetic(model, stream), stream, 2)
+        visits = simulate(
+            model,
+            model.x0.to(stream.device).repeat(count, 1),
+            times,
+            lambda at, end: step(at._replace(x=living(at)), end),
+            {k for k, s in enumerate(times) if s in events},
+            lambda k, x: surface.before[events[times[k]]].value(x),
+        )
+        return living(last_visit(visits))
 
     @property
     def _whole(self) -> bool:
@@ -139,11 +145,9 @@ class NestedSimulation:
         return self.model.dynamics.exact or (self.surface.grid.pieces == 1 and self.model.dynamics.steady)
 
     def _along_grid(self, t: float, x: Tensor, end: float, stream: Stream) -> Tensor:
-        """X at ``end`` from x (n, d), over the grid's times, which lie on the breaks. The halves are antithetic."""
-        for start, stop in itertools.pairwise([t, *(s for s in self.surface.grid.times if t < s < end), end]):
-            db = stream.normal((len(x) + 1) // 2, self.model.noises) * math.sqrt(stop - start)
-            x = advance(self.model, start, x, stop - start, torch.cat([db, -db])[: len(x)], stream, 2)
-        return x
+        """X at ``end`` from x (n, d), before any events, over the grid's times, which lie on the breaks."""
+        model, times = self.model, [t, *(s for s in self.surface.grid.times if t < s < end), end]
+        return last_visit(simulate(model, x, times, driven(model, antithetic(model, stream), stream, 2), events=())).x
 
     def _value(self, t: float, x: Tensor, stream: Stream) -> Tensor:
         """Just after any facelift at t: (n,). Each term is an expectation of its own, straight from x."""

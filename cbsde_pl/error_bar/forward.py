@@ -36,7 +36,7 @@ class ForwardSimulation(Walk):
         #: Stands in for the facelifted payoff: the payoff itself or the last network, whichever is nearer to it.
         self.final: Value | None = None if self.terminal else self.model.payoff
 
-    def date(self, paths: Paths, index: int, constraint: Constraint) -> None:
+    def date(self, paths: Paths, index: int, constraint: Constraint) -> Moves | None:
         before, after, x = self.surface.unlifted(index, self.model), self.surface.after[index], paths.x
         value, gradient = after.value_and_gradient(x[:512:2])
         excess, under = gradient - constraint.hedge(x[:512:2], value, gradient), before.value(x[:512:2]) - value
@@ -48,9 +48,10 @@ class ForwardSimulation(Walk):
                 # What one date's search leaves, the next one's mostly finds, so the misses do not simply add up.
                 self._audit(paths, moves, generations=30, factor=math.sqrt(stride))
             paths.add("residual", self._valued(paths, moves) - after.value(x))
-            self.move(paths, moves)
-        elif self.surface.lifted(index):
+            return moves
+        if self.surface.lifted(index):
             paths.add("residual", before.value(x) - after.value(x))
+        return None
 
     @staticmethod
     def _valued(paths: Paths, moves: Moves) -> Tensor:

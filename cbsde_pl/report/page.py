@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cbsde_pl.analysis.finite_differences import GridSolution, finite_differences
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.backtest.trading import backtest, simulate
+from cbsde_pl.backtest.trading import backtest, fresh_scenarios
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.report import figures
@@ -42,7 +42,7 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
             reference = finite_differences(run.problem, run.dates, config["facelift"]["inner"])
     slices = [figures.Slice(run, asset) for asset in ((0,) if model.noises == 1 else (0, None))]
     paths = min(_PATHS, 40_000 // model.noises)
-    outcome = backtest(run, [simulate(model, paths, _STEPS, seed=0)], unconstrained)
+    outcome = backtest(run, [fresh_scenarios(model, paths, _STEPS, seed=0)], unconstrained)
     rows = backtest_rows(outcome.summary)
     title = config.get("description") or "Price and hedge under a constraint"
     body = [

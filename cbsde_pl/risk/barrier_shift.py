@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from scipy.optimize import brentq
+from torch import Tensor
 
 from cbsde_pl.analysis.importance import bridge_step
 from cbsde_pl.analysis.run import Run
@@ -18,8 +19,8 @@ from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.formulas.constants import constant
 from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
-from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
@@ -74,29 +75,31 @@ def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
     indices = list(grid.listed) if base.driver.has_running_part else sorted({0, *grid.events, grid.last})
     times, dim = [grid.times[index] for index in indices], base.noises
     count = min(2**17, 2 ** int(math.log2(max(4096, _NUMBERS // (len(times) * dim)))))
-    end, paths = torch.special.ndtri(stream.sobol(count, dim)), [base.x0.repeat(count, 1)]
-    w = 0 * end
+    end = torch.special.ndtri(stream.sobol(count, dim))
+    motion, events = [0 * end], {k for k, index in enumerate(indices) if index in grid.events}
     for t, later in itertools.pairwise(times):
-        w, last = bridge_step(w, end, t / base.maturity, later / base.maturity, stream), w
-        pieces = math.ceil(2 * grid.pieces * grid.last * (later - t) / base.maturity)
-        paths.append(advance(base, t, paths[-1], later - t, (w - last) * math.sqrt(base.maturity), stream, pieces))
+        motion.append(bridge_step(motion[-1], end, t / base.maturity, later / base.maturity, stream))
+    taken: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def step(at: Visit, later: float) -> Tensor:
+        # A level seldom changes what the market does, so a step is taken again only from another start.
+        if at.k not in taken or not torch.equal(taken[at.k][0], at.x[:, :dim]):
+            pieces = math.ceil(2 * grid.pieces * grid.last * (later - at.t) / base.maturity)
+            db = (motion[at.k + 1] - motion[at.k]) * math.sqrt(base.maturity)
+            taken[at.k] = at.x[:, :dim], advance(base, at.t, at.x, later - at.t, db, stream.branch(at.k), pieces)
+        return torch.cat([taken[at.k][1][:, :dim], at.x[:, dim:]], dim=1)
 
     def price(problem: Problem) -> float:
-        model, memory = model_of(problem).watched(free.dates), paths[0][:, dim:]
-        total, alive = end.new_zeros(count), end.new_ones(count)
-        for index, (t, later), x, following in zip(indices, itertools.pairwise(times), paths, paths[1:], strict=False):
-            x = torch.cat([x[:, :dim], memory], dim=1)
-            cash, ended, x = through_events(
-                model.events_at(t) if index in grid.events else [], t, x, surface.before[index].value
-            )
-            total, alive, memory = total + alive * cash, alive * ~ended, x[:, dim:]
-            discount = math.exp(-model.driver.rates(t, later - t)[0] * (later - t))  # type: ignore[attr-defined]
-            ends = ((t, x, 1.0), (later, torch.cat([following[:, :dim], memory], dim=1), discount))
-            total += (
-                alive * (later - t) / 2 * sum(d * model.driver.running_part(s, u, total, 0 * u) for s, u, d in ends)
-            )
+        model, total, alive = model_of(problem).watched(free.dates), end.new_zeros(count), end.new_ones(count)
+        x, running = base.x0.repeat(count, 1), model.driver.running_part
+        visits = simulate(model, x, times, step, events, lambda k, x: surface.before[indices[k]].value(x))
+        for at, then in itertools.pairwise(visits):
+            total, alive, h = total + alive * at.cash, alive * ~at.ends, then.t - at.t
+            discount = math.exp(-model.driver.rates(at.t, h)[0] * h)  # type: ignore[attr-defined]
+            ends = ((at.t, at.x, 1.0), (then.t, then.arrived, discount))
+            total += alive * h / 2 * sum(d * running(s, u, total, 0 * u) for s, u, d in ends)
             alive = alive * discount
-        return float((total + alive * model.payoff(torch.cat([paths[-1][:, :dim], memory], dim=1))).mean())
+        return float((total + alive * model.payoff(then.x)).mean())
 
     return price
 

@@ -59,7 +59,7 @@ class _Exposures(Walk):
         for name, rate in rates.items():
             self.totals[name] = self.totals.get(name, 0.0) + rate * (end - t)
         if index + 1 == self.grid.last and model.constraint is not None:
-            self.move(later, self.moves_at(index + 1, model.constraint, later.x))
+            self.charge(later, self.moves_at(index + 1, model.constraint, later.x))
 
     def _means(
         self, paths: Paths, index: int, known: tuple[Tensor, Tensor] | None, network: ValueFunction | None = None

@@ -8,8 +8,8 @@ from cbsde_pl.problem.dynamics.correlation import lower_factor
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.coordinates import Coordinates, edges_of
 from cbsde_pl.sampling.memory import MemoryLaw
+from cbsde_pl.sampling.paths import antithetic, driven, market_events, simulate
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.sampling.transitions import advance
 
 #: Point i of a sample is of kind i mod 4. Kind 0, the core, follows the law of X_t itself.
 KINDS = 4
@@ -22,6 +22,8 @@ _BUFFER_EVERY, _BUFFER_WIDTH = 12, 3.0
 #: As many again go towards corners, along this many axes at once and up to this many deviations beyond.
 _CORNER_AXES, _CORNER_MARGIN = 3, 0.7
 
+#: A time this share of T before an event has the law of the states that meet it.
+JUST_BEFORE = 1e-9
 _PILOT_PATHS, _PILOT_TIMES, _PILOT_PIECES = 4096, 32, 8
 _SCORES, _NEARLY_NORMAL = torch.linspace(-2.8, 2.8, 9, dtype=torch.float64), 0.25
 
@@ -42,7 +44,11 @@ class TrainingDistribution:
         self.times = torch.linspace(0, 1, _PILOT_TIMES + 1, dtype=torch.float64) ** 2 * model.maturity
         #: (times, scores, d): the standardised quantiles of each coordinate, unless all are nearly normal.
         self._shapes: Tensor | None = None
-        if model.dynamics.lognormal and model.dynamics.exact:
+        jumps = [t for event in model.events if event.moves_market for t in event.times if t < model.maturity]
+        if jumps:  # the law is kept on both sides of each
+            sides = [max(0.0, t - side * JUST_BEFORE * model.maturity) for t in jumps for side in (0, 1)]
+            self.times = torch.cat([self.times, self.times.new_tensor([*sides, *model.event_times])]).unique()
+        if model.dynamics.lognormal and model.dynamics.exact and not jumps:
             self.warp = Coordinates.unscaled(logged, torch.zeros_like(x0))
             self._take_exact_moments(x0)
         else:
@@ -83,11 +89,10 @@ class TrainingDistribution:
         self.factor = factor / variances[-1].sqrt()[:, None]
 
     def _take_pilot_moments(self, x0: Tensor, floor: Tensor, logged: Tensor, stream: Stream) -> None:
-        paths = [self.model.x0.to(x0).repeat(_PILOT_PATHS, 1)]
-        for t, end in zip(self.times[:-1].tolist(), self.times[1:].tolist(), strict=True):
-            db = stream.normal(_PILOT_PATHS // 2, len(x0)) * (end - t) ** 0.5
-            paths.append(advance(self.model, t, paths[-1], end - t, torch.cat([db, -db]), stream, _PILOT_PIECES))
-        paths = [x[:, : len(x0)] for x in paths]
+        model, times = self.model, self.times.tolist()
+        step = driven(model, antithetic(model, stream), stream, _PILOT_PIECES)
+        visits = simulate(model, model.x0.to(x0).repeat(_PILOT_PATHS, 1), times, step, market_events(model, times))
+        paths = [at.x[:, : len(x0)] for at in visits]
         # The shift that makes X_T least skewed: none for a lognormal law, a large one for a normal law.
         shifts = torch.logspace(-4, 2, 13).to(x0)[:, None] * (x0 - floor).nan_to_num(posinf=1.0) - floor
         # Where paths reach the floor the value is smooth in x there, and a steep log would only magnify its errors.
@@ -110,7 +115,7 @@ class TrainingDistribution:
 
     def _at(self, table: Tensor, t: float) -> Tensor:
         t = max(t, 0.0)
-        i = min(int(torch.searchsorted(self.times, t, right=True)), _PILOT_TIMES)
+        i = min(int(torch.searchsorted(self.times, t, right=True)), len(self.times) - 1)
         share = float((t - self.times[i - 1]) / (self.times[i] - self.times[i - 1]))
         return torch.lerp(table[i - 1], table[i], share)
 

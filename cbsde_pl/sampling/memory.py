@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
@@ -33,17 +33,20 @@ class MemoryLaw:
     def __init__(self, model: Model, normalised: Callable[[Tensor], Tensor], wide: Tensor, stream: Stream) -> None:
         self._normalised, dim = normalised, model.noises
         self._times = [t for t in model.event_times if t < model.maturity]
-        x, now = model.x0.to(wide).repeat(_PATHS, 1), 0.0
+        x, times = model.x0.to(wide).repeat(_PATHS + len(wide), 1), [0.0, *self._times]
         # States that stay far out, or jump about, reach the values that few paths do.
-        far = torch.cat([wide, x[: len(wide), dim:]], dim=1)
-        self._laws, values = [self._law(x[:, :dim], x[:, dim:])], list(x[:1, dim:].T)
-        for t in self._times:
-            x = advance(model, now, x, t - now, stream.normal(_PATHS, dim) * (t - now) ** 0.5, stream, 4)
+        x[_PATHS:, :dim] = wide
+
+        def step(at: Visit, end: float) -> Tensor:
+            near, far, h = at.x[:_PATHS], at.x[_PATHS:].clone(), end - at.t
+            near = advance(model, at.t, near, h, stream.normal(_PATHS, dim) * h**0.5, stream, 4)
             far[::2, :dim] = wide[stream.permutation(len(wide))[::2]]
-            both = through_events(model.events_at(t), t, torch.cat([x, far]), lambda u: 0 * u[:, 0]).x
-            x, far, now = both[:_PATHS], both[_PATHS:].clone(), t
-            self._laws.append(self._law(x[:, :dim], x[:, dim:]))
-            values = [torch.cat([old, new]).unique() for old, new in zip(values, both[:, dim:].T, strict=True)]
+            return torch.cat([near, far])
+
+        self._laws, values = list[_Law](), list(x[:1, dim:].T)
+        for at in simulate(model, x, times, step, events=range(1, len(times))):
+            self._laws.append(self._law(at.x[:_PATHS, :dim], at.x[:_PATHS, dim:]))
+            values = [torch.cat([old, new]).unique() for old, new in zip(values, at.x[:, dim:].T, strict=True)]
             values = [found[:: 1 + len(found) // 4096] for found in values]
         #: The values of each discrete memory, by its place among the memories.
         self.values = {i: found for i, found in enumerate(values) if len(found) <= _FEW_VALUES}

@@ -6,10 +6,12 @@ import math
 import warnings
 
 import torch
+from torch import Tensor
 
 from cbsde_pl.errors import AccuracyWarning
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import KINDS, TrainingDistribution
+from cbsde_pl.sampling.paths import Visit, last_visit, market_events, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.time_grid import TimeGrid, make_grid
 from cbsde_pl.sampling.transitions import DEFAULT_PIECES, advance
@@ -18,10 +20,8 @@ from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.settings import Settings
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 400
-
-
-#: The counts of pieces that a diffusion's step may be taken in.
-_PIECES = (2, 4, 8, 16)
+#: The counts of pieces that a diffusion's step may be taken in, and the paths that choose among them.
+_PIECES, _PATHS = (2, 4, 8, 16), 8192
 #: Halving the pieces may change the moments of X_T by this much. Extrapolation leaves about its square.
 _FIRST_ORDER_BIAS = 0.01
 
@@ -58,19 +58,21 @@ def _pieces_needed(model: Model, distribution: TrainingDistribution, grid: TimeG
     """From paths that share their Brownian motion and differ in the pieces of their steps."""
     if model.dynamics.exact:
         return 1
-    frame = distribution.coordinates(model.maturity)
+    frame, x = distribution.coordinates(model.maturity), model.x0.to(stream.device).repeat(2 * _PATHS, 1)
+
+    def step(at: Visit, end: float) -> Tensor:
+        (fine, coarse), h = at.x.chunk(2), (end - at.t) / 2
+        db = stream.normal(2, _PATHS // 2, model.noises) * math.sqrt(h)
+        first, second = torch.cat([db, -db], dim=1)
+        fine = advance(model, at.t + h, advance(model, at.t, fine, h, first, stream, 1), h, second, stream, 1)
+        return torch.cat([fine, advance(model, at.t, coarse, 2 * h, first + second, stream, 1)])
+
     for pieces in _PIECES:
-        fine = coarse = model.x0.to(stream.device).repeat(8192, 1)
-        for start, end in itertools.pairwise(grid.times):
-            h = (end - start) / (pieces // 2)
-            for t in (start + k * h for k in range(pieces // 2)):
-                db = stream.normal(2, len(fine) // 2, model.noises) * math.sqrt(h / 2)
-                first, second = torch.cat([db, -db], dim=1)
-                coarse = advance(model, t, coarse, h, first + second, stream, 1)
-                fine = advance(
-                    model, t + h / 2, advance(model, t, fine, h / 2, first, stream, 1), h / 2, second, stream, 1
-                )
-        s, r = frame(fine), frame(coarse)
+        shares = [k / (pieces // 2) for k in range(pieces // 2)]
+        times = [a + (b - a) * share for a, b in itertools.pairwise(grid.times) for share in shares] + [model.maturity]
+        s, r = frame(last_visit(simulate(model, x, times, step, market_events(model, times))).x)[
+            :, : model.noises
+        ].chunk(2)
         if (s - r).abs().max() < 1e-6:  # as with constant coefficients
             return max(1, pieces // 2)
         gaps = torch.cat([s - r, (s.square() - r.square()) / 2], dim=1)

@@ -34,6 +34,8 @@ class Event:
 
     #: Whether it can happen at all times, and whether the holder decides on it.
     may_be_always = is_choice = False
+    #: Whether it may change the market's state, as a cash dividend does, and not the memory alone.
+    moves_market = False
     #: The attributes that hold formulas or functions. Each is compiled into one of that name with a leading underscore.
     functions: tuple[str, ...] = ()
     #: Once bound: the listed times, of which there are none if it happens ``always``.

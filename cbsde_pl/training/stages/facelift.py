@@ -8,6 +8,7 @@ from torch import Tensor
 from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.distribution import JUST_BEFORE
 from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageModule
@@ -48,8 +49,8 @@ class FaceliftInput:
 
     @property
     def moment(self) -> float:
-        """The time whose law the points follow: just before any events, which may change the memory."""
-        return self.t - 1e-9 * self.inner.model.maturity if self.inner and self.has_events else self.t
+        """The time whose law the points follow: just before any events, which may change the state."""
+        return self.t - JUST_BEFORE * self.inner.model.maturity if self.inner and self.has_events else self.t
 
 
 def violations(context: TrainingContext, name: str, lift: FaceliftInput, network: Network) -> dict[str, float]:

@@ -1,0 +1,151 @@
+"""A run from start to end: discretise the problem, run the induction, check the result and store it."""
+
+import contextlib
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from cbsde_pl import __version__
+from cbsde_pl.analysis.run import Run
+from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, first_settings
+from cbsde_pl.api.session import Out, session
+from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.error_bar.check import check_figures, price_scale, too_large
+from cbsde_pl.error_bar.convexity import is_convex
+from cbsde_pl.error_bar.delta_error import NestedSimulation
+from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
+from cbsde_pl.networks.surface import Surface, evaluate
+from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.scheme.discretisation import Discretisation, discretise
+from cbsde_pl.settings import Settings
+from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
+from cbsde_pl.storage.identity import fingerprint
+from cbsde_pl.torch_state import torch_defaults
+from cbsde_pl.training.observers import Observers
+
+
+@torch_defaults()
+def run_solver(
+    problem: Problem,
+    settings: Settings,
+    out: Out,
+    progress: bool,
+    description: str = "",
+    observers: Observers | None = None,
+) -> Run:
+    """``solve`` from checked settings."""
+    began, model = time.monotonic(), model_of(problem)
+    config = {"description": description, "problem": describe(problem), **dataclasses.asdict(settings)}
+    with session(settings, out) as opened:
+        ranks, directory = opened.ranks, opened.directory
+        finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
+        if finished:
+            surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
+        else:
+            with _collected() as notes:
+                graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True
+                with ranks.shared_errors():
+                    first = first_settings(model, settings)
+                    found = discretise(model, first, ranks.device, graded)
+                fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
+
+                def discretised(chosen: Settings) -> Discretisation:
+                    return found if chosen.time == first.time else discretise(model, chosen, ranks.device, graded)
+
+                refinement = Refinement(model, settings, fitter, discretised, graded and _may_correct(settings))
+                attempt = refinement.run()
+                surface, result = attempt.surface, _conclude(refinement, attempt)
+            seconds = refinement.stored_seconds + time.monotonic() - began
+            notes = list(dict.fromkeys([*model.cautions(), *notes]))
+            result |= {"seconds": seconds, "warnings": notes, "stages": attempt.stages}
+            if directory:
+                ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
+    for note in result.get("warnings", []) if ranks.rank == 0 else []:
+        warnings.warn(note, AccuracyWarning, stacklevel=4)
+    path = directory.path if directory else None
+    return Run(surface.to("cpu"), config, result, problem, model.constraint, path)
+
+
+def solve_unconstrained(run: Run, progress: bool) -> Run:
+    """The run's problem without its limit, on one processor, in the run's folder `unconstrained` if it has one."""
+    stored = {key: value for key, value in run.config.items() if key not in ("problem", "description", "trainer")}
+    settings, out = merged_settings(stored), None
+    if not _may_correct(settings):  # the paper's method would take hours over what is only a comparison here
+        settings = merged_settings({"seed": settings.seed, "time.dates": settings.time.dates})
+    if run.directory and os.access(run.directory, os.W_OK):
+        out = run.directory / "unconstrained"
+    return run_solver(dataclasses.replace(run.stated, constraint=None), settings, out, progress)
+
+
+def _finished(directory: RunDirectory, config: dict[str, Any], problem: Problem) -> tuple[Any, Any] | None:
+    """The stored networks and result, if the directory holds this very run, finished."""
+    if not directory.started:
+        return None
+    directory.require_same(config, fingerprint(problem))
+    try:
+        return directory.read_finished() if directory.finished else None
+    except NewerFormatError:
+        raise
+    except RunDirectoryError as error:
+        warnings.warn(f"{error} Rebuilding it from the checkpoints.", stacklevel=2)
+        return None
+
+
+@contextlib.contextmanager
+def _collected() -> Iterator[list[str]]:
+    """Hold back accuracy warnings, so that they are stored with the result before a filter can make errors of them."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def hold(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            notes.append(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = hold
+        yield notes
+
+
+def _may_correct(settings: Settings) -> bool:
+    """Whoever asks for a part of the paper's method gets that method's own price."""
+    facelift = settings.facelift
+    papers = facelift.method == "penalty" or settings.dbdp.scheme == "euler" or facelift.truncate or facelift.lipschitz
+    return not papers
+
+
+def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
+    settings, surface, context = refinement.settings, attempt.surface, attempt.context
+    model = refinement.model.watched(surface.grid.date_times)
+    surface.shift_start(attempt.price - attempt.backward)
+    x0, began = model.x0.to(context.ranks.device)[None], time.monotonic()
+    value, gradient = evaluate(surface.blend(0.0), x0)
+    result = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "price": float(value),
+        "delta": allowed(model.constraint, x0, value, gradient)[0, : model.noises].tolist(),
+        "backward_price": attempt.backward,
+        "extrapolation": attempt.extrapolation,
+        "solves": refinement.attempts,
+    }
+    if attempt.estimate is None:
+        return result | {"error": None, "lower_bound": None, "lower_bound_stderr": None}
+    result |= check_figures(attempt.estimate, attempt.parts, is_convex(model, surface))
+    result["continuous_gap"] = 0.0 if refinement.continuous else attempt.estimate.continuous_gap
+    scale = price_scale(model, surface, attempt.price)
+    inaccurate = too_large(attempt.price, attempt.parts, scale, settings.tolerance or settings.check.tolerance)
+    if inaccurate and settings.tolerance:
+        inaccurate += f" The solver stopped at its cap of {MOST_REFINEMENTS} refinements."
+    nested = NestedSimulation(model, surface, context.ranks.sum, context.ranks.size)
+    result["delta_errors"], poor_hedge = nested.errors(context.stream("delta error", own=True))
+    for warning in filter(None, (inaccurate, poor_hedge)):
+        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    return result | {"check_seconds": refinement.check_seconds + time.monotonic() - began}
