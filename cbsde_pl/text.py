@@ -26,7 +26,7 @@ def encoding_of(path: Path) -> str:
                 if block.startswith(mark):
                     return name
             if block.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-                raise InputError(f"{path} is a workbook or an archive, not text. Save it as a plain text file.")
+                raise InputError(f"{path} is a workbook or an archive. Save it as plain text, or a table as .xlsx.")
             even, odd = block[0::2].count(0), block[1::2].count(0)
             if max(even, odd) > len(block) // 4:
                 return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,6 +1,7 @@
 """CSV files of numbers, read as spreadsheets save them and written so that spreadsheets read them safely."""
 
 import csv
+import io
 import itertools
 import math
 import re
@@ -8,10 +9,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from cbsde_pl.errors import InputError
+from cbsde_pl.formulas.workbook import is_workbook, sheet_as_csv
 from cbsde_pl.text import GUESS, encoding_of
 
 _DELIMITERS = ",;\t|"
@@ -32,7 +35,7 @@ class Chunk:
 
 
 class Table:
-    """A CSV file with the ``wanted`` columns, in any order and among any others. A number d wants t and x1 to xd.
+    """A CSV or .xlsx file with the ``wanted`` columns, in any order and among others. A number d wants t and x1 to xd.
 
     If none is wanted, the header is the row with most of the ``known`` names. ``decimal`` is "." or ",".
     It and ``encoding`` are told from the file if they are None.
@@ -48,7 +51,10 @@ class Table:
     ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark must be . or , and not {decimal!r:.20}.")
-        found = encoding_of(path)
+        # A workbook's numbers are written out with one mark, which no text in another cell may then overrule.
+        self._mark = (decimal or ".") if is_workbook(path) else None
+        self._sheet = sheet_as_csv(path, self._mark) if self._mark else None
+        found = "utf-8" if self._mark else encoding_of(path)
         self.path, self.encoding = path, encoding or found
         try:
             "t".encode(self.encoding)
@@ -72,7 +78,12 @@ class Table:
                 fault = "no column" if column_name(name) not in self.names else "two columns named"
                 raise InputError(f"{self.path}, row {self._skip}: the header has {fault} {name}. {self._needs(wanted)}")
         self.columns = [self.names.index(column_name(name)) for name in wanted]
-        self.decimal = decimal or self._find_decimal()
+        self.decimal = self._mark or decimal or self._find_decimal()
+
+    def _open(self) -> IO[str]:
+        if self._sheet is not None:
+            return io.StringIO(self._sheet, newline="")
+        return self.path.open(encoding=self.encoding, errors="replace", newline="")
 
     @staticmethod
     def _needs(wanted: Sequence[str]) -> str:
@@ -82,10 +93,10 @@ class Table:
 
     def _find_header(self, wanted: list[str], required: bool) -> tuple[int, str, list[str]]:
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
-        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+        with self._open() as file:
             for number in range(1, _HEADER_WITHIN):
                 line = file.readline(2**17 - 1)
-                for delimiter in _DELIMITERS:
+                for delimiter in _DELIMITERS if self._sheet is None else ",":
                     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                     if (found := len({*map(column_name, cells)} & {*map(column_name, wanted)})) and (
                         found > best[0] or (number == best[1] and found == best[0] and len(cells) > len(best[3]))
@@ -102,7 +113,7 @@ class Table:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells."""
         width = len(self.header)
-        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+        with self._open() as file:
             reader = csv.reader(
                 itertools.islice(file, self._skip, None), delimiter=self.delimiter, skipinitialspace=True
             )
