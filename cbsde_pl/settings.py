@@ -23,6 +23,8 @@ class TimeSettings:
         20, "Number of equal intervals between constraint dates, a list of the dates, or `continuous`."
     )
     substeps: int | None = setting(None, "DBDP steps between two dates.", min=1, max=MAX_STEPS)
+    #: False if ``dates`` was left at its default. It is no setting, and is not stored.
+    given = True
 
 
 @dataclass

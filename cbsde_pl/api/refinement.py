@@ -2,18 +2,22 @@
 
 import copy
 import dataclasses
+import itertools
 import math
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from cbsde_pl.analysis.walk import binding_dates
 from cbsde_pl.error_bar.check import corrected, error_parts, price_scale
 from cbsde_pl.error_bar.estimator import Estimate, Estimator
 from cbsde_pl.error_bar.forward import ForwardSimulation
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.time_grid import make_grid
 from cbsde_pl.scheme.discretisation import Discretisation
 from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
@@ -29,8 +33,8 @@ _NOISE = 3e-4
 _MORE_PATHS = 8
 #: A continuous constraint is extrapolated from so many dates, a half and a quarter of them.
 _DATES = 20
-#: The same for events that happen always, unless time.dates is another count than its default or 1, which adds none.
-_WATCHED_DATES, _UNSET = 96, (1, TimeSettings().dates)
+#: The same for events that happen always, unless time.dates is a count.
+_WATCHED_DATES = 96
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
 #: If that is above this share of the price, twice the dates are solved for too.
@@ -61,19 +65,47 @@ def is_continuous(model: Model, settings: Settings) -> bool:
     return settings.time.dates == CONTINUOUS or model.always
 
 
+def _with_dates(settings: Settings, dates: Any, factor: int = 1) -> Settings:
+    substeps = settings.time.substeps
+    return dataclasses.replace(settings, time=TimeSettings(dates, substeps and substeps * factor))
+
+
+def resolve_dates(model: Model, settings: Settings, rounded: bool) -> Settings:
+    """Beside an event that happens always, the default dates leave the choice to the solver. So does 1, adding none.
+
+    A run that was begun before format 3 has ``rounded`` a count up to a multiple of 4, and ignored 20 and any list.
+    """
+    dates = settings.time.dates
+    if not model.always:
+        return settings
+    if dates == 1 or not settings.time.given or (rounded and (dates == 20 or not isinstance(dates, int))):
+        return _with_dates(settings, CONTINUOUS)
+    return _with_dates(settings, -(-dates // 4) * 4) if rounded else settings
+
+
 def first_settings(model: Model, settings: Settings) -> Settings:
     """Those of the first induction."""
+    dates = settings.time.dates
     if settings.tolerance and not settings.check.enabled:
         raise InputError("tolerance needs the error bar, which check.enabled=false turns off. Drop one of the two.")
-    if model.always:
-        asked = settings.time.dates
-        dates = -(-asked // 4) * 4 if isinstance(asked, int) and asked not in _UNSET else _WATCHED_DATES
-        return dataclasses.replace(settings, time=dataclasses.replace(settings.time, dates=dates))
-    if settings.time.dates != CONTINUOUS:
+    if not is_continuous(model, settings):
         return settings
-    if not settings.facelift.inner:
+    if not (model.always or settings.facelift.inner):
         raise InputError("time.dates=continuous needs a facelift at every date. Drop facelift.inner=false.")
-    return dataclasses.replace(settings, time=dataclasses.replace(settings.time, dates=_DATES))
+    if not isinstance(dates, int):
+        return _with_dates(settings, _WATCHED_DATES if model.always else _DATES)
+    if dates < 4:
+        message = f"time.dates={dates} is too few for an event that happens always, so {2 * dates} are taken."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return _with_dates(settings, dates if dates >= 4 else 2 * dates)
+
+
+def with_listed_dates(model: Model, given: Settings, chosen: Settings) -> Settings:
+    """Dates that are ``given`` as a list beside an event that happens always join each count that is ``chosen``."""
+    if not (model.always and isinstance(given.time.dates, list)):
+        return chosen
+    listed = make_grid(model.maturity, given.time.dates, 1, model.maturity).times
+    return _with_dates(chosen, list(make_grid(model.maturity, chosen.time.dates, 1, model.maturity, listed).times))
 
 
 @dataclass
@@ -85,6 +117,8 @@ class Refinement:
     fitter: Fitter
     discretised: Callable[[Settings], Discretisation]
     may_correct: bool
+    #: Whether an extrapolation may double the dates of its own accord.
+    may_double: bool
     attempts: int = 0
     stored_seconds: float = 0.0
     check_seconds: float = 0.0
@@ -93,8 +127,9 @@ class Refinement:
     def continuous(self) -> bool:
         return is_continuous(self.model, self.settings)
 
-    def run(self) -> Attempt:
-        best = latest = self._solve(first_settings(self.model, self.settings))
+    def run(self, first: Discretisation) -> Attempt:
+        """``first`` is that of ``first_settings``."""
+        best = latest = self._solve(first_settings(self.model, self.settings), first)
         for _ in range(MOST_REFINEMENTS if self.settings.tolerance else 0):
             if best.error <= (self.settings.tolerance or 0) * price_scale(self.model, best.surface, best.price):
                 break
@@ -102,21 +137,22 @@ class Refinement:
             best = min(best, latest, key=lambda attempt: attempt.error)
         return best
 
-    def _solve(self, settings: Settings) -> Attempt:
-        fine = self._attempt(settings)
+    def _solve(self, settings: Settings, first: Discretisation | None = None) -> Attempt:
+        fine = self._attempt(settings, first)
         if not self.continuous:
             return fine
         if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
             return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
-        middle, coarse = (self._attempt(_with_fewer_dates(settings, factor)) for factor in (2, 4))
+        dates = settings.time.dates
+        middle, coarse = (self._attempt(_with_dates(settings, dates // factor, factor)) for factor in (2, 4))
         found = _extrapolated(fine, middle, coarse)
-        if found.parts.get("dates", 0.0) <= _DATES_ERROR * price_scale(self.model, fine.surface, found.price):
+        enough = found.parts.get("dates", 0.0) <= _DATES_ERROR * price_scale(self.model, fine.surface, found.price)
+        if enough or not self.may_double:
             return found
-        more = TimeSettings(2 * settings.time.dates, settings.time.substeps)
-        return _extrapolated(self._attempt(dataclasses.replace(settings, time=more)), fine, middle)
+        return _extrapolated(self._attempt(_with_dates(settings, 2 * dates)), fine, middle)
 
-    def _attempt(self, settings: Settings) -> Attempt:
-        found = self.discretised(settings)
+    def _attempt(self, settings: Settings, found: Discretisation | None = None) -> Attempt:
+        found = found or self.discretised(settings)
         model = found.model
         self.attempts += 1
         suffix = f"-{self.attempts}" * (self.attempts > 1)
@@ -167,27 +203,26 @@ class Refinement:
         return dataclasses.replace(attempt, price=price, estimate=estimate, parts=parts)
 
 
-def extrapolation(fine: float, middle: float, coarse: float, noise: float = 0.0) -> tuple[float, float]:
-    """What to add to the first of three prices whose dates' spacing doubles, to first order in it, and the error.
+def extrapolation(
+    fine: float, middle: float, coarse: float, noise: float = 0.0, counts: Sequence[int] = (4, 2, 1)
+) -> tuple[float, float]:
+    """What to add to the first of three prices on ``counts`` of dates, to first order in their spacing, and the error.
 
     Only what stands out from the ``noise`` of the extrapolation's change is a sign of slow convergence.
     """
-    change = abs(2 * fine - 3 * middle + coarse)
-    return fine - middle, max(_SLOW_CONVERGENCE * (change - 2 * noise), change / 2)
+    a, b = (fewer / (more - fewer) for more, fewer in itertools.pairwise(counts))
+    change = abs((1 + a) * fine - (1 + a + b) * middle + b * coarse)
+    return a * (fine - middle), max(_SLOW_CONVERGENCE * (change - 2 * noise), change / 2)
 
 
 def _extrapolated(fine: Attempt, middle: Attempt, coarse: Attempt) -> Attempt:
     weighted = zip((2, 3, 1), (fine, middle, coarse), strict=True)
     noise = math.hypot(*(weight * each.estimate.stderr for weight, each in weighted if each.estimate))
-    step, error = extrapolation(fine.price, middle.price, coarse.price, noise)
+    counts = [each.settings.time.dates for each in (fine, middle, coarse)]
+    step, error = extrapolation(fine.price, middle.price, coarse.price, noise, counts)
     parts = {name: math.hypot(2 * part, middle.parts[name]) for name, part in fine.parts.items()}
     parts = parts and parts | {"dates": error}
     return dataclasses.replace(fine, price=fine.price + step, parts=parts, extrapolation=step)
-
-
-def _with_fewer_dates(settings: Settings, factor: int) -> Settings:
-    dates, substeps = settings.time.dates // factor, settings.time.substeps
-    return dataclasses.replace(settings, time=TimeSettings(dates, substeps and substeps * factor))
 
 
 def _refined(attempt: Attempt) -> Settings:

@@ -10,7 +10,14 @@ from typing import Any
 
 from cbsde_pl import __version__
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, first_settings
+from cbsde_pl.api.refinement import (
+    MOST_REFINEMENTS,
+    Attempt,
+    Refinement,
+    first_settings,
+    resolve_dates,
+    with_listed_dates,
+)
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.error_bar.check import check_figures, price_scale, too_large
@@ -23,7 +30,7 @@ from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.settings import Settings
-from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, RunDirectory
+from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, Rules, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults
 from cbsde_pl.training.observers import Observers
@@ -40,25 +47,29 @@ def run_solver(
 ) -> Run:
     """``solve`` from checked settings."""
     began, model = time.monotonic(), model_of(problem)
-    config = {"description": description, "problem": describe(problem), **dataclasses.asdict(settings)}
     with session(settings, out) as opened:
         ranks, directory = opened.ranks, opened.directory
+        graded, rounded = ranks.on_rank_zero(lambda: directory.rules) if directory else Rules()
+        given, settings = settings, resolve_dates(model, settings, rounded)
+        config: dict[str, Any] = {"description": description, "problem": describe(problem)}
+        config |= dataclasses.asdict(given if rounded else settings)
         finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
             surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
         else:
             with _collected() as notes:
-                graded = ranks.on_rank_zero(lambda: directory.graded) if directory else True
-                with ranks.shared_errors():
-                    first = first_settings(model, settings)
-                    found = discretise(model, first, ranks.device, graded)
-                fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
 
                 def discretised(chosen: Settings) -> Discretisation:
-                    return found if chosen.time == first.time else discretise(model, chosen, ranks.device, graded)
+                    return discretise(model, with_listed_dates(model, settings, chosen), ranks.device, graded)
 
-                refinement = Refinement(model, settings, fitter, discretised, graded and _may_correct(settings))
-                attempt = refinement.run()
+                with ranks.shared_errors():  # a claim with no price is refused before anything is written
+                    found = discretised(first_settings(model, settings))
+                fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
+                may_double = rounded or not isinstance(settings.time.dates, int)
+                refinement = Refinement(
+                    model, settings, fitter, discretised, graded and _may_correct(settings), may_double
+                )
+                attempt = refinement.run(found)
                 surface, result = attempt.surface, _conclude(refinement, attempt)
             seconds = refinement.stored_seconds + time.monotonic() - began
             notes = list(dict.fromkeys([*model.cautions(), *notes]))
@@ -77,8 +88,11 @@ def solve_unconstrained(run: Run, progress: bool) -> Run:
     settings, out = merged_settings(stored), None
     if not _may_correct(settings):  # the paper's method would take hours over what is only a comparison here
         settings = merged_settings({"seed": settings.seed, "time.dates": settings.time.dates})
-    if run.directory and os.access(run.directory, os.W_OK):
-        out = run.directory / "unconstrained"
+    if run.directory:
+        free = RunDirectory(run.directory / "unconstrained")
+        out = free.path if os.access(run.directory, os.W_OK) else None
+        if RunDirectory(run.directory).rules.rounded and not (out and free.rules.rounded):
+            settings = resolve_dates(model_of(run.stated), settings, rounded=True)
     return run_solver(dataclasses.replace(run.stated, constraint=None), settings, out, progress)
 
 

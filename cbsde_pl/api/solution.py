@@ -149,8 +149,8 @@ class Solution:
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
         """Plain derivatives of the price: delta, gamma, theta, vega, rho, dividend, correlation and limit.
 
-        ``limit`` is that in λ for the set λ·C. Each has a standard error under ``noise``, and any that the model does
-        not have is named under ``left_out`` with the reason. No new solve is needed.
+        ``limit`` is that in λ for the set λ·C. Each has its ``noise``, which is no error bar, and any that the model
+        does not have is named under ``left_out`` with the reason. No new solve is needed.
         """
         return sensitivities(self._run, None if paths is None else count(paths, "paths"), seed)
 

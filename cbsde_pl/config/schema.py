@@ -44,7 +44,9 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
     config = OmegaConf.merge(OmegaConf.structured(Settings), PRESETS[str(values.get("preset", "default"))])
     for key, value in values.items():
         OmegaConf.update(config, key, value, merge=False)
-    return cast(Settings, OmegaConf.to_object(config))
+    settings = cast(Settings, OmegaConf.to_object(config))
+    settings.time.given = "time.dates" in values
+    return settings
 
 
 def merged_settings(*layers: Any, named: Mapping[str, Any] | None = None) -> Settings:

@@ -87,7 +87,11 @@ def recheck(run: Run, paths: int, effort: int, seed: int, tolerance: float) -> d
     simulation = ForwardSimulation(model, surface, run.terminal(), effort, searched, Stream(seed, "recheck"))
     estimate = Estimator(simulation).estimate(paths, paths, 0.0)
     # The paths know the dates that were solved for, and nothing of an extrapolation beyond them.
-    on_dates = price - run.result.get("extrapolation", 0.0)
-    parts = error_parts(on_dates, estimate.value, estimate, 0.0)
+    step, stored = run.result.get("extrapolation", 0.0), run.result.get("error_parts", {})
+    parts = error_parts(price - step, estimate.value, estimate, 0.0)
+    if step:  # the finest solve counts twice, and the others are not kept, so their errors stand as they were found
+        parts = {name: max(2 * part, stored.get(name, 0.0)) for name, part in parts.items()}
+    if step or "dates" in stored:
+        parts["dates"] = stored.get("dates", abs(step))
     warning = too_large(price, parts, price_scale(model, surface, price), tolerance)
     return check_figures(estimate, parts, is_convex(model, surface)) | {"warning": warning}

@@ -22,6 +22,8 @@ from cbsde_pl.search.network_search import NetworkSearch
 _SHARES, _WARNING = (0.0, 0.25, 0.5, 0.9), 0.05
 #: The error must pass that by this many standard errors, so that a point or two on a kink raise no warning.
 _CONFIDENCE = 1.5
+#: Delta counts as 0 if the value changes by less than this share of itself over a standard deviation of X_T.
+_FLAT = 0.01
 #: The inner paths cover this share of the time left. Errors made later have been smoothed away by then.
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
@@ -49,25 +51,27 @@ class NestedSimulation:
     def errors(self, stream: Stream) -> tuple[list[dict[str, float]], str | None]:
         """The relative root-mean-square error at each time, the least that could be told from 0, and any warning."""
         times = [share * self.model.maturity for share in _SHARES]
-        squares, noise, spread, sizes = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
+        squares, noise, spread, own, values = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
         network = self.surface.after[0].network
-        sizes = sizes.clamp_min((1e-4 * network.size / network.coordinates.unit).square().mean())
-        errors = (squares.clamp_min(0) / sizes).sqrt().tolist()
+        least = torch.maximum(_FLAT**2 * values, (1e-4 * network.size) ** 2) * network.coordinates.unit.pow(-2).mean()
+        sizes, entries = torch.maximum(own, least), []
+        for t, square, floor, size, flat in zip(times, squares.clamp_min(0), noise, sizes, own < least, strict=True):
+            entries.append({"t": t, "error": float((square / size).sqrt()), "noise": float((floor / size).sqrt())})
+            if flat or entries[-1]["error"] > 0.5:  # a share of a delta that is about 0 says nothing
+                entries[-1]["shares"] = float(torch.maximum(square, floor).sqrt())
         # A delta that happens to be near 0 at one time is judged by its size at the others.
-        certain = (
-            ((squares - _CONFIDENCE * spread).clamp_min(0) / sizes.clamp_min(sizes.max() / 25)).sqrt().nan_to_num(1.0)
+        certain = ((squares - _CONFIDENCE * spread).clamp_min(0) / sizes.clamp_min(sizes.max() / 25)).sqrt()
+        if certain.nan_to_num_(1.0).max() <= _WARNING:
+            return entries, None
+        worst = entries[int(certain.argmax())]
+        amount = f"{worst['shares']:.2g} shares" if "shares" in worst else f"{worst['error']:.1%}"
+        return entries, (
+            f"Delta is about {amount} off along the paths at t = {worst['t']:g}. "
+            "Raise optim.budget and sampling.points, and if that does not help, time.substeps and network.width."
         )
-        worst, warning = int(certain.argmax()), None
-        if certain[worst] > _WARNING:
-            warning = (
-                f"Delta is about {errors[worst]:.1%} off along the paths at t = {times[worst]:g}. "
-                "Raise optim.budget and sampling.points, and if that does not help, time.substeps and network.width."
-            )
-        floors = (noise / sizes).sqrt().tolist()
-        return [{"t": t, "error": e, "noise": n} for t, e, n in zip(times, errors, floors, strict=True)], warning
 
     def _at(self, t: float, stream: Stream) -> Tensor:
-        """A holding's mean squared error, its standard error (from the inner paths, and in all), and its square."""
+        """A holding's mean squared error, its standard error (inner paths', and in all), its square and the value's."""
         model, surface = self.model, self.surface
         # A factor's sensitivity is no part of the hedge.
         traded = model.dynamics.is_traded if model.dynamics.is_traded.any() else ~model.dynamics.is_traded
@@ -110,10 +114,11 @@ class NestedSimulation:
             first, second = (self.total(gap.view(-1, dim).mean(0)) / self.ranks for gap in gaps)
         products = first * second
         terms = (products, (first - second).pow(4) / 8, products.square(), delta[:, traded.to(x.device)].square())
-        mean, inner, square, size = self.total(torch.stack([term.mean() for term in terms])) / self.ranks
+        means = self.total(torch.stack([term.mean() for term in (*terms, value.square())])) / self.ranks
+        mean, inner, square, *sizes = means
         # At t = 0 every axis is taken, so the points add no noise of their own.
         variances = torch.stack([inner, torch.maximum(inner, square - mean**2) if t else inner])
-        return torch.stack([mean, *(variances / (count * self.ranks if t else dim)).sqrt(), size])
+        return torch.stack([mean, *(variances / (count * self.ranks if t else dim)).sqrt(), *sizes])
 
     def _points(self, t: float, count: int, stream: Stream) -> Tensor:
         """From the law of the state just after any events at t, among the paths whose claim still lives."""

@@ -91,7 +91,12 @@ class Estimator:
         faults = torch.stack([fault for paths in blocks for fault in paths.faults] or [mean.new_zeros(3)]).mean(0)
         own = torch.cat([torch.stack([mean, variance / self.ranks, *(v.mean() for v in sums.values())]), faults])
         shift, square, *figures = (self.total(own) / self.ranks).tolist()
-        means, start = dict(zip(names, figures, strict=False)), simulation.surface.after[0].value(simulation.x0[None])
+        means, surface = dict(zip(names, figures, strict=False)), simulation.surface
+        # With no facelift at 0 the residuals start behind the events, and do not hold a correction of the price.
+        first = (
+            surface.after[0] if 0 in simulation.searched or surface.lifted(0) else surface.unlifted(0, simulation.model)
+        )
+        start = first.value(simulation.x0[None])
         choices = any(event.is_choice for event in simulation.model.events)
         controlled = bool(simulation.searched) or choices or abs(means["held"]) > 1e-3 * abs(shift)
         return Estimate(float(start) + shift, math.sqrt(square), count * self.ranks, means, figures[-3:], controlled)

@@ -48,6 +48,7 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _delta_error(entry: Mapping[str, float]) -> str:
     error, noise = entry["error"], entry["noise"]
     size = f"{error:.2%}" if error > noise else f"under {max(2 * noise, 1e-4):.2%}"
+    size = f"{_figure(entry['shares'], 1)} shares" if "shares" in entry else size
     return f"{size} at t = {entry['t']:.3g}"
 
 
@@ -58,6 +59,7 @@ def greek_lines(greeks: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows = zip(*(np.atleast_2d(np.array(part)) for part in (greeks[name], noise)), strict=True)
         texts = [", ".join(f"{_figure(v, 5)} ± {_figure(n, 1)}" for v, n in zip(*row, strict=True)) for row in rows]
         lines += [("" if i else name, text) for i, text in enumerate(texts)]
+    lines.append(("±", "noise alone, and no error bar: the errors of the networks and of the dates may be larger"))
     return lines + [(name, f"left out. {reason}") for name, reason in greeks["left_out"].items()]
 
 

@@ -149,6 +149,9 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
             run, *(torch.lerp(a, b, -times[1] / (times[2] - times[1])) for a, b in zip(first, second, strict=True))
         )
         noise |= {name: (local[name] - value).abs() for name, value in foretold.items()}
+    # A run has one delta, which is its hedge. Any second estimate only tells how far off that may be.
+    hedge = local["delta"].new_tensor(run.result["delta"])
+    noise["delta"], means["delta"] = noise["delta"] + (means["delta"] - hedge).abs(), hedge
     left_out = dict.fromkeys(("vega", "correlation"), reason) if (reason := _no_volatilities(model)) else {}
     if run.dim == 1:
         left_out["correlation"] = "There is one asset."

@@ -4,7 +4,7 @@ import contextlib
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -13,7 +13,16 @@ from cbsde_pl.storage.files import read_json, read_record, write_bytes, write_js
 from cbsde_pl.storage.identity import changed_functions, changed_keys
 from cbsde_pl.storage.locking import lock_directory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+
+class Rules(NamedTuple):
+    """How a run's times are chosen. One that is continued keeps the rules of the format that it was begun in."""
+
+    #: From format 2, the grid has further times before T.
+    graded: bool = True
+    #: Before format 3, time.dates beside an event that happens always was rounded or ignored.
+    rounded: bool = False
 
 
 class RunDirectory:
@@ -77,7 +86,12 @@ class RunDirectory:
                 "Choose an empty directory."
             )
         else:
-            manifest = {"format_version": FORMAT_VERSION, "graded": True, "config": config, "fingerprint": fingerprint}
+            manifest = {
+                "format_version": FORMAT_VERSION,
+                **Rules()._asdict(),
+                "config": config,
+                "fingerprint": fingerprint,
+            }
             write_json(self.path / "run.json", manifest)
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
         write_bytes(self.path / "config.yaml", text.encode())
@@ -87,17 +101,17 @@ class RunDirectory:
             raise StorageError(f"Cannot make {self.checkpoints}: {error.strerror}. Free some space.") from None
 
     @property
-    def graded(self) -> bool:
-        """Whether the run's grid has further times before T. One that was begun in format 1 has none."""
-        return not self.started or bool(self.manifest().get("graded", False))
+    def rules(self) -> Rules:
+        manifest = self.manifest() if self.started else Rules()._asdict()
+        return Rules(bool(manifest.get("graded", False)), bool(manifest.get("rounded", True)))
 
     def _migrate(self) -> None:
-        """Before a run of format 1 is continued. Its finished stages serve as they are, but a fit under way cannot."""
+        """Before an older run is continued. Its finished stages serve as they are, but not format 1's fit under way."""
         manifest = self.manifest()
-        if manifest["format_version"] == 1:
-            for file in self.checkpoints.glob("*.partial.ckpt"):
-                file.unlink()
-            write_json(self.path / "run.json", manifest | {"format_version": FORMAT_VERSION, "graded": False})
+        for file in self.checkpoints.glob("*.partial.ckpt") if manifest["format_version"] == 1 else ():
+            file.unlink()
+        if manifest["format_version"] < FORMAT_VERSION:
+            write_json(self.path / "run.json", manifest | {"format_version": FORMAT_VERSION, **self.rules._asdict()})
 
     def partial_path(self, name: str) -> Path:
         return self.checkpoints / f"{name}.partial.ckpt"

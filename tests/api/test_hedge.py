@@ -7,9 +7,9 @@ import pytest
 import torch
 from hedges import CLAIMS, hedge_errors
 from scipy.stats import norm
-from support import shipped
+from support import claim, shipped
 
-from cbsde_pl import AccuracyWarning, load, solve
+from cbsde_pl import AccuracyWarning, Box, Fix, load, solve
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore::cbsde_pl.ExtrapolationWarning")
 
@@ -74,6 +74,21 @@ def test_a_starved_run_knows_the_error_of_its_delta():
     deltas = hedge_errors("worst_of_3d", solution)[0]
     assert max(deltas[:4]) > 0.05
     assert_estimated(solution, deltas)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        claim("x > 1", Box(-1, 0)),
+        pytest.param(claim("x > k", None, events=[Fix("k", 1, "x", [0.6])]), marks=pytest.mark.slow),
+    ],
+)
+def test_the_error_of_a_delta_of_0_is_given_in_shares(problem):
+    settings = {"sampling.points": 512, "optim.budget": 0.2, "check.paths": 64, "check.tolerance": 1}
+    solution = solve(problem, 2, 1, settings=settings)
+    first = solution.result["delta_errors"][0]
+    assert abs(solution.result["delta"][0]) / 4 < first["shares"] < 0.01
+    assert "shares at t = 0," in str(solution)
 
 
 def test_an_easy_claim_needs_no_second_round_and_no_hidden_layers(digital_run):

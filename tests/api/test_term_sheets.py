@@ -150,7 +150,23 @@ def test_the_greeks_and_the_shift_of_a_digital(digital_run):
     assert {name: torch.tensor(greeks[name]).item() for name in right} == pytest.approx(right, rel=0.01)
     assert greeks["dividend"] == pytest.approx([-0.5 * 100 * 1.9509], rel=0.01)
     assert greeks["left_out"] == {"correlation": "There is one asset."}
-    assert "vega" in cbsde("greeks", digital_run, "--paths", 64).out
+    printed = cbsde("greeks", digital_run, "--paths", 64).out
+    assert "vega" in printed and "noise alone" in printed
+
+
+def test_a_run_has_one_delta_whose_noise_holds_its_gap_to_a_second_estimate():
+    solution = solve(shipped("digital"), 1, 4, settings=TINY | {"network.ramps": 12})
+    greeks = solution.greeks(64)
+    assert greeks["delta"] == solution.result["delta"] == pytest.approx(solution.delta(0, [100.0])[0].tolist())
+    assert 1e-4 < abs(greeks["delta"][0] - 1.9509) < 2 * greeks["noise"]["delta"][0]
+
+
+def test_the_free_solve_is_as_quiet_as_the_solve_was(capfd):
+    for progress in (False, True):
+        solution = solve(claim("x > 1"), 1, settings=TINY, progress=progress)
+        capfd.readouterr()
+        solution.compare()
+        assert bool(capfd.readouterr().err) == progress
 
 
 @pytest.mark.slow
