@@ -64,18 +64,15 @@ class Run:
             return self.surface
         return self.surface.knocked_out([model_of(self.problem).events[i] for i in places] if self.problem else None)
 
-    def hedge(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value (n,) and the holdings (n, d) at x (n, d)."""
-        value, gradient = evaluate(self.shown.blend(t), x)
-        return value, self.project(x, value, gradient)
-
-    def hedge_after_events(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``hedge``, but at an event's time for the claim that is left."""
+    def hedge(self, t: float, x: Tensor, after_events: bool = False) -> tuple[Tensor, Tensor]:
+        """The value (n,) and the holdings (n, d) at x (n, d): before any events at t, or for the claim that is left."""
         index, blend = self.surface.index_at(t), self.shown.blend(t)
-        if index in self.surface.grid.events and len(blend) == 1:
+        if after_events and index in self.surface.grid.events and len(blend) == 1:
             blend = [(1.0, self.shown.before[index])]
         value, gradient = evaluate(blend, x)
         return value, self.project(x, value, gradient)
+
+    hedge_after_events = functools.partialmethod(hedge, after_events=True)
 
     def project(self, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
         if self.constraint is not None:

@@ -6,9 +6,11 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import torch
 
 from cbsde_pl.analysis.walk import binding_dates
 from cbsde_pl.error_bar.check import corrected, error_parts, price_scale
@@ -18,9 +20,10 @@ from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.time_grid import make_grid
-from cbsde_pl.scheme.discretisation import Discretisation
+from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
+from cbsde_pl.storage.directory import Rules
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.induction import Induction, count_stages
@@ -108,28 +111,25 @@ def with_listed_dates(model: Model, given: Settings, chosen: Settings) -> Settin
     return _with_dates(chosen, list(make_grid(model.maturity, chosen.time.dates, 1, model.maturity, listed).times))
 
 
-@dataclass
+def may_correct(settings: Settings) -> bool:
+    """Whoever asks for a part of the paper's method gets that method's own price."""
+    facelift = settings.facelift
+    papers = facelift.method == "penalty" or settings.dbdp.scheme == "euler" or facelift.truncate or facelift.lipschitz
+    return not papers
+
+
 class Refinement:
-    """``discretised`` gives the discretisation for some settings. The price is corrected only if ``may_correct``."""
+    """Making one refuses a claim with no price, so that nothing is written for it."""
 
-    model: Model
-    settings: Settings
-    fitter: Fitter
-    discretised: Callable[[Settings], Discretisation]
-    may_correct: bool
-    #: Whether an extrapolation may double the dates of its own accord.
-    may_double: bool
-    attempts: int = 0
-    stored_seconds: float = 0.0
-    check_seconds: float = 0.0
+    def __init__(self, model: Model, settings: Settings, device: torch.device, rules: Rules) -> None:
+        self.model, self.settings, self.device, self.rules = model, settings, device, rules
+        self.continuous, self.first = is_continuous(model, settings), first_settings(model, settings)
+        self.attempts, self.stored_seconds, self.check_seconds = 0, 0.0, 0.0
+        self._found = self._discretised(self.first)
 
-    @property
-    def continuous(self) -> bool:
-        return is_continuous(self.model, self.settings)
-
-    def run(self, first: Discretisation) -> Attempt:
-        """``first`` is that of ``first_settings``."""
-        best = latest = self._solve(first_settings(self.model, self.settings), first)
+    def run(self, fitter: Fitter) -> Attempt:
+        self.fitter = fitter
+        best = latest = self._solve(self.first)
         for _ in range(MOST_REFINEMENTS if self.settings.tolerance else 0):
             if best.error <= (self.settings.tolerance or 0) * price_scale(self.model, best.surface, best.price):
                 break
@@ -137,8 +137,13 @@ class Refinement:
             best = min(best, latest, key=lambda attempt: attempt.error)
         return best
 
-    def _solve(self, settings: Settings, first: Discretisation | None = None) -> Attempt:
-        fine = self._attempt(settings, first)
+    def _discretised(self, settings: Settings) -> Discretisation:
+        return discretise(
+            self.model, with_listed_dates(self.model, self.settings, settings), self.device, self.rules.graded
+        )
+
+    def _solve(self, settings: Settings) -> Attempt:
+        fine = self._attempt(settings)
         if not self.continuous:
             return fine
         if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
@@ -147,12 +152,12 @@ class Refinement:
         middle, coarse = (self._attempt(_with_dates(settings, dates // factor, factor)) for factor in (2, 4))
         found = _extrapolated(fine, middle, coarse)
         enough = found.parts.get("dates", 0.0) <= _DATES_ERROR * price_scale(self.model, fine.surface, found.price)
-        if enough or not self.may_double:
+        if enough or (isinstance(self.settings.time.dates, int) and not self.rules.rounded):  # a given count stands
             return found
         return _extrapolated(self._attempt(_with_dates(settings, 2 * dates)), fine, middle)
 
-    def _attempt(self, settings: Settings, found: Discretisation | None = None) -> Attempt:
-        found = found or self.discretised(settings)
+    def _attempt(self, settings: Settings) -> Attempt:
+        found = self._found if settings.time == self.first.time else self._discretised(settings)
         model = found.model
         self.attempts += 1
         suffix = f"-{self.attempts}" * (self.attempts > 1)
@@ -195,7 +200,7 @@ class Refinement:
         needed = (settings.tolerance or settings.check.tolerance / 2) * scale / 2
         estimate = estimator.estimate(least, most * (1 if settings.check.paths else _MORE_PATHS), needed)
         context.fitter.require_finite("error check", not math.isfinite(estimate.value + estimate.stderr))
-        price = corrected(attempt.price, estimate) if self.may_correct else attempt.price
+        price = corrected(attempt.price, estimate) if self.rules.graded and may_correct(settings) else attempt.price
         deferred = max(figures.get("deferred", 0.0) for figures in attempt.stages.values())
         context.monitor.end(stored=False)
         self.check_seconds += time.monotonic() - began

@@ -10,14 +10,7 @@ from typing import Any
 
 from cbsde_pl import __version__
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.api.refinement import (
-    MOST_REFINEMENTS,
-    Attempt,
-    Refinement,
-    first_settings,
-    resolve_dates,
-    with_listed_dates,
-)
+from cbsde_pl.api.refinement import MOST_REFINEMENTS, Attempt, Refinement, may_correct, resolve_dates
 from cbsde_pl.api.session import Out, session
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.error_bar.check import check_figures, price_scale, too_large
@@ -28,7 +21,6 @@ from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
-from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, Rules, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
@@ -49,27 +41,19 @@ def run_solver(
     began, model = time.monotonic(), model_of(problem)
     with session(settings, out) as opened:
         ranks, directory = opened.ranks, opened.directory
-        graded, rounded = ranks.on_rank_zero(lambda: directory.rules) if directory else Rules()
-        given, settings = settings, resolve_dates(model, settings, rounded)
+        rules = ranks.on_rank_zero(lambda: directory.rules) if directory else Rules()
+        given, settings = settings, resolve_dates(model, settings, rules.rounded)
         config: dict[str, Any] = {"description": description, "problem": describe(problem)}
-        config |= dataclasses.asdict(given if rounded else settings)
+        config |= dataclasses.asdict(given if rules.rounded else settings)
         finished = ranks.on_rank_zero(lambda: _finished(directory, config, problem)) if directory else None
         if finished:
             surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
         else:
             with _collected() as notes:
-
-                def discretised(chosen: Settings) -> Discretisation:
-                    return discretise(model, with_listed_dates(model, settings, chosen), ranks.device, graded)
-
-                with ranks.shared_errors():  # a claim with no price is refused before anything is written
-                    found = discretised(first_settings(model, settings))
+                with ranks.shared_errors():
+                    refinement = Refinement(model, settings, ranks.device, rules)
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
-                may_double = rounded or not isinstance(settings.time.dates, int)
-                refinement = Refinement(
-                    model, settings, fitter, discretised, graded and _may_correct(settings), may_double
-                )
-                attempt = refinement.run(found)
+                attempt = refinement.run(fitter)
                 surface, result = attempt.surface, _conclude(refinement, attempt)
             seconds = refinement.stored_seconds + time.monotonic() - began
             notes = list(dict.fromkeys([*model.cautions(), *notes]))
@@ -86,7 +70,7 @@ def solve_unconstrained(run: Run, progress: bool) -> Run:
     """The run's problem without its limit, on one processor, in the run's folder `unconstrained` if it has one."""
     stored = {key: value for key, value in run.config.items() if key not in ("problem", "description", "trainer")}
     settings, out = merged_settings(stored), None
-    if not _may_correct(settings):  # the paper's method would take hours over what is only a comparison here
+    if not may_correct(settings):  # the paper's method would take hours over what is only a comparison here
         settings = merged_settings({"seed": settings.seed, "time.dates": settings.time.dates})
     if run.directory:
         free = RunDirectory(run.directory / "unconstrained")
@@ -126,13 +110,6 @@ def _collected() -> Iterator[list[str]]:
         warnings.simplefilter("always", AccuracyWarning)
         warnings.showwarning = hold
         yield notes
-
-
-def _may_correct(settings: Settings) -> bool:
-    """Whoever asks for a part of the paper's method gets that method's own price."""
-    facelift = settings.facelift
-    papers = facelift.method == "penalty" or settings.dbdp.scheme == "euler" or facelift.truncate or facelift.lipschitz
-    return not papers
 
 
 def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:

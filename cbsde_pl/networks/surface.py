@@ -54,8 +54,8 @@ class Surface:
             return [(1.0, self.after[index])]
         return self.within(index, t)
 
-    def within(self, index: int, t: float) -> list[tuple[float, Learned]]:
-        """The same within one step, whose start counts as just after its facelift."""
+    def within(self, index: int, t: Any) -> list[tuple[Any, Learned]]:
+        """The same within one step, whose start counts as just after its facelift. t may be a tensor."""
         share = self.grid.share(index, t)
         return [(1 - share, self.before[index]), (share, self.after[index + 1])]
 
@@ -67,12 +67,7 @@ class Surface:
         value, gradient, inside = torch.zeros_like(t), torch.zeros_like(x), torch.ones_like(on_grid)
         for index, exact in (divmod(code, 2) for code in (2 * indices + on_grid).unique().tolist()):
             rows = ((indices == index) & (on_grid == exact)).nonzero()[:, 0]
-            share = t.new_ones(len(rows)) if exact else self.grid.share(index, t[rows])
-            parts = (
-                [(share, self.after[index])]
-                if exact
-                else [(1 - share, self.before[index]), (share, self.after[index + 1])]
-            )
+            parts = [(t.new_ones(len(rows)), self.after[index])] if exact else self.within(index, t[rows])
             for weight, network in parts:
                 part = network.value_and_gradient(x[rows])
                 value[rows] += weight * part[0]
