@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cbsde_pl.allocator import keep_memory
+from cbsde_pl.api.job_settings import read_back, written_out
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError, StorageError
 from cbsde_pl.problem.description import describe
@@ -32,8 +33,9 @@ class Job:
     @classmethod
     def of(cls, config: Config, out: Path) -> "Job":
         """Raises InputError for a bad config."""
-        tree = {"description": config.description, "problem": describe(problem_from(config))}
-        return cls(Config(tree | dataclasses.asdict(config.settings()), config.name, config.folder), out)
+        problem = problem_from(config)
+        tree = {"description": config.description, "problem": describe(problem)}
+        return cls(Config(tree | written_out(config.settings(), problem), config.name, config.folder), out)
 
 
 def solve_job(job: Job, progress: bool = False) -> Result:
@@ -45,7 +47,7 @@ def solve_job(job: Job, progress: bool = False) -> Result:
             if not progress:  # the result holds them
                 warnings.simplefilter("ignore", AccuracyWarning)
             config = job.config
-            return run_solver(problem_from(config), config.settings(), job.out, progress, config.description).result
+            return run_solver(problem_from(config), read_back(config), job.out, progress, config.description).result
     except StorageError:
         raise
     except Exception as error:

@@ -2,12 +2,13 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 from support import TINY, cbsde, shipped
 
 from cbsde_pl import AccuracyWarning, InputError, solve
-from cbsde_pl.api import refinement
+from cbsde_pl.api import refinement, running
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.storage.directory import RunDirectory
 
@@ -43,6 +44,20 @@ def test_dates_that_are_given_are_kept_even_if_they_are_the_default():
         assert first_dates(put("time.dates=3")) == 6
     with pytest.raises(InputError, match="increase"):
         solve(put(), [0.5, 0.1])
+
+
+def test_a_trade_of_a_book_knows_whether_its_dates_were_given(monkeypatch, tmp_path):
+    taken = []
+
+    def record(problem, settings, *_):
+        taken.append(refinement.resolve_dates(problem._model, settings, rounded=False).time.dates)
+        return SimpleNamespace(result={"price": 1.0, "error": None, "delta": [0.0], "seconds": 0.0, "warnings": []})
+
+    monkeypatch.setattr(running, "run_solver", record)
+    (tmp_path / "book.csv").write_text("x0\n36\n")
+    for more in ([], ["time.dates=20"]):
+        cbsde("sweep", "american_put", *more, "--rows", tmp_path / "book.csv", "--out", tmp_path / "out")
+    assert taken == ["continuous", 20]
 
 
 def test_any_three_counts_extrapolate_an_error_of_first_order_away():
