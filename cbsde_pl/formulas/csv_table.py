@@ -113,26 +113,43 @@ class Table:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells."""
         width = len(self.header)
+        for line, cells in self._records():
+            if not "".join(cells).strip(" \t\u00a0\x1a"):
+                continue
+            if len(cells) != width:
+                if "".join(cells[width:]).strip():
+                    raise InputError(
+                        f"{self.path}, row {line} has {len(cells)} cells, but the header has {width}. "
+                        "If numbers have decimal commas, quote them or separate the cells with semicolons."
+                    )
+                cells = (cells + [""] * width)[:width]
+            yield line, cells
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        """A quote that is not closed would take the rows below it for the text of one cell."""
+        taken: list[str] = []
+
+        def lines(file: IO[str]) -> Iterator[str]:
+            # A quote left open in the last row takes the added line.
+            for text in itertools.chain(itertools.islice(file, self._skip, None), "\n"):
+                taken.append(text)
+                yield text
+
+        line = self._skip + 1
         with self._open() as file:
-            reader = csv.reader(
-                itertools.islice(file, self._skip, None), delimiter=self.delimiter, skipinitialspace=True
-            )
             try:
-                for cells in reader:
-                    line = self._skip + reader.line_num
-                    if not "".join(cells).strip(" \t\u00a0\x1a"):
-                        continue
-                    if len(cells) != width:
-                        if "".join(cells[width:]).strip():
-                            raise InputError(
-                                f"{self.path}, row {line} has {len(cells)} cells, but the header has {width}. "
-                                "If numbers have decimal commas, quote them or separate the cells with semicolons."
-                            )
-                        cells = (cells + [""] * width)[:width]
+                for cells in csv.reader(lines(file), delimiter=self.delimiter, skipinitialspace=True):
+                    if len(taken) > 1:
+                        next(csv.reader(taken, delimiter=self.delimiter, skipinitialspace=True, strict=True))
+                        if sum(text.count(self.delimiter) >= len(self.header) - 1 for text in taken) > 1:
+                            raise csv.Error("it runs on over what looks like another row")
                     yield line, cells
+                    line += len(taken)
+                    taken.clear()
             except csv.Error as error:
-                line = self._skip + reader.line_num
-                raise InputError(f"{self.path}, row {line}: {error}. Look for a quote that is not closed.") from None
+                raise InputError(
+                    f"{self.path}, row {line}: a quote is not closed ({error}). Close it in that row, or remove it."
+                ) from None
 
     def _find_decimal(self) -> str:
         """From the first number that can be read in one way only."""
@@ -204,8 +221,10 @@ def column_name(cell: str) -> str:
 
 
 def read_number(cell: str, decimal: str) -> float | None:
-    """A finite number, which may have separators between thousands."""
+    """A finite number, which may have separators between thousands. In brackets it is negative, as in accounts."""
     text, other = cell.translate(_TYPOGRAPHY).strip(), "," if decimal == "." else "."
+    if (inner := re.fullmatch(r"\(\s*([0-9.,][^()]*)\)(\s*%)?", text)) is not None:
+        text = f"-{inner[1]}{inner[2] or ''}".strip()
     if text.endswith("%") and "%" not in text[:-1]:
         return None if (share := read_number(text[:-1], decimal)) is None else share / 100
     if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}([{other} '][0-9]{{3}})+([{decimal}][0-9]*)?", text):
