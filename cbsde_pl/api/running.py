@@ -50,8 +50,7 @@ def run_solver(
             surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
         else:
             with _collected() as notes:
-                with ranks.shared_errors():
-                    refinement = Refinement(model, settings, ranks.device, rules)
+                refinement = Refinement(model, settings, ranks.device, rules)
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
                 attempt = refinement.run(fitter)
                 surface, result = attempt.surface, _conclude(refinement, attempt)

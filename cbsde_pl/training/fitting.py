@@ -82,14 +82,13 @@ class Fitter:
         return trainer
 
     def require_finite(self, name: str, failed: bool) -> None:
-        with self.ranks.shared_errors():
-            if self.ranks.any(failed)[0]:
-                kept = f" The stages before it are kept in {self.directory.path}." if self.directory else ""
-                half = " Or use bf16-mixed, which does not overflow." * (self.settings.precision == "16-mixed")
-                raise TrainingError(
-                    f"The loss is NaN or infinite in stage {name}.{kept} "
-                    f"Lower optim.learning_rate, or raise time.substeps if the driver grows fast in y or z.{half}"
-                )
+        if self.ranks.any(failed)[0]:
+            kept = f" The stages before it are kept in {self.directory.path}." if self.directory else ""
+            half = " Or use bf16-mixed, which does not overflow." * (self.settings.precision == "16-mixed")
+            raise TrainingError(
+                f"The loss is NaN or infinite in stage {name}.{kept} "
+                f"Lower optim.learning_rate, or raise time.substeps if the driver grows fast in y or z.{half}"
+            )
 
 
 class _AtomicIO(CheckpointIO):

@@ -147,7 +147,6 @@ class Induction:
             "The drift, the discounting or a running payoff pushes the value's slope past the constraint far from x0. "
             "Widen the constraint or cap the payoff. If the slope does fall back further out, raise sampling.spread."
         )
-        with self.context.ranks.shared_errors():
-            if allowed == _EDGE_ERROR:
-                raise NoFinitePriceError(f"No finite price was found: {cause}")
+        if allowed == _EDGE_ERROR:
+            raise NoFinitePriceError(f"No finite price was found: {cause}")
         warnings.warn(f"The price may be too low, or infinite: {cause}", AccuracyWarning, stacklevel=4)

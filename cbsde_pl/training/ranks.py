@@ -3,8 +3,9 @@
 import atexit
 import contextlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from lightning_fabric import Fabric
@@ -20,6 +21,22 @@ from cbsde_pl.training.interrupts import Interrupts
 from cbsde_pl.training.launching import check_launcher, choose_device, launch
 
 T = TypeVar("T")
+#: Set once the ranks may be waiting in different collectives, after which they can share no further run.
+OUT_OF_STEP = threading.Event()
+
+
+class LeftToRankZero(SystemExit):
+    """Another rank's way out after ``error``. Any status but 0 makes the launcher kill rank 0 before it has spoken."""
+
+    def __init__(self, error: CbsdeError) -> None:
+        super().__init__(0)
+        self.error = error
+
+
+class _Strategy(DDPStrategy):
+    def on_exception(self, exception: BaseException) -> None:
+        OUT_OF_STEP.set()  # the others may be waiting for this rank's gradients
+        super().on_exception(exception)
 
 
 class Ranks:
@@ -31,6 +48,7 @@ class Ranks:
         self.interrupts = Interrupts()
         self._settings = settings or TrainerSettings()
         self._fabric: Fabric | None = None
+        self._all_know = False
         if settings is None:
             return
         self.device = choose_device(settings)
@@ -59,18 +77,50 @@ class Ranks:
             "accelerator": self.device.type,
             "devices": self._settings.devices,
             "num_nodes": self._settings.num_nodes,
-            "strategy": DDPStrategy(**options),
+            "strategy": _Strategy(**options),
         }
 
     @contextlib.contextmanager
     def abandoned_on_error(self) -> Iterator[None]:
-        """After an error, do not wait at exit for ranks that may never come, as Lightning does under NCCL."""
+        """Around a run. An error on one rank ends it on all, so that they can begin another. Rank 0 reports it."""
         try:
-            yield
-        except BaseException:
+            with self._told():
+                yield
+                self._meet()
+        except BaseException as error:
+            # Do not wait at exit for ranks that may never come, as Lightning does under NCCL.
             if self.size > 1 and (handler := getattr(distributed, "_destroy_dist_connection", None)):
                 atexit.unregister(handler)
+            if self.rank and self._all_know and isinstance(error, CbsdeError):
+                raise LeftToRankZero(error) from None
             raise
+
+    @contextlib.contextmanager
+    def _told(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not (self._all_know or OUT_OF_STEP.is_set()):
+                self._meet(error)
+            raise
+
+    def _meet(self, error: Exception | None = None) -> None:
+        """Before each collective, and in place of the next one after ``error``, which the other ranks then raise."""
+        if self._fabric is None:
+            return
+        try:
+            failed = self._fabric.all_reduce(torch.tensor(int(error is not None), device=self.device), reduce_op="sum")
+        except RuntimeError:  # a rank is gone
+            OUT_OF_STEP.set()
+            raise
+        if failed:
+            if error and not isinstance(error, CbsdeError):
+                error = CbsdeError(f"{type(error).__name__} on rank {self.rank}: {error}")
+            errors: list[Any] = [None] * self.size
+            torch.distributed.all_gather_object(errors, error)
+            self._all_know = True
+            if error is None:
+                raise next(filter(None, errors))
 
     def shard(self, rows: Tensor, multiple: int = 4) -> Tensor:
         """This rank's part of ``rows``. All parts are equally long, and start at a multiple of ``multiple``."""
@@ -82,6 +132,7 @@ class Ranks:
         """The sum over the ranks."""
         if self._fabric is None:
             return values
+        self._meet()
         return torch.as_tensor(self._fabric.all_reduce(values.to(self.device), reduce_op="sum"))
 
     def mean(self, values: Tensor) -> float:
@@ -96,36 +147,18 @@ class Ranks:
         """Run ``action`` on rank 0 alone. Every rank gets its result, and all stop on its error."""
         if self._fabric is None:
             return action()
-        outcome: tuple[Any, CbsdeError | None] = (None, None)
-        if self.rank == 0:
-            try:
-                outcome = (action(), None)
-            except CbsdeError as error:
-                outcome = (None, error)
-        result, failure = self._fabric.broadcast(outcome)
-        with self.shared_errors():
-            if failure is not None:
-                raise failure
-        return result
-
-    @contextlib.contextmanager
-    def shared_errors(self) -> Iterator[None]:
-        """For work that fails on all ranks or on none. Rank 0 reports the failure and sets the exit status."""
-        try:
-            yield
-        except (CbsdeError, KeyboardInterrupt, SystemExit):
-            if self.rank == 0:
-                raise
-            # Any other status makes the launcher kill rank 0 before it has spoken.
-            raise SystemExit(0) from None
+        result = action() if self.rank == 0 else None
+        self._meet()
+        return cast(T, self._fabric.broadcast(result))
 
     def check_interrupts(self) -> None:
         """Stop here, on all ranks, if one of them was interrupted."""
         signals = self.interrupts.SIGNALS
         for number, received in zip(signals, self.any(*(self.interrupts.received == s for s in signals)), strict=True):
             if received:
-                with self.shared_errors():
-                    self.interrupts.stop(number)
+                if self.rank:  # as for LeftToRankZero
+                    raise SystemExit(0)
+                self.interrupts.stop(number)
 
     def blocks(self, rows: Tensor, size: int) -> Iterator[Tensor]:
         """``rows`` in even blocks of at most about ``size``, with a check for interrupts before each."""
