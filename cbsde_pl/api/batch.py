@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import multiprocessing
+import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,15 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from cbsde_pl.allocator import keep_memory
+from cbsde_pl.api.cluster import on_cluster
 from cbsde_pl.api.job_settings import read_back, written_out
+from cbsde_pl.api.user_code import Code, forget, problem_and_code
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError, StorageError
 from cbsde_pl.problem.description import describe
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import Problem
 
 Result = dict[str, Any]
 #: A solve sets state of its whole process, so a worker with several threads takes one at a time.
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -29,29 +32,58 @@ class Job:
 
     config: Config
     out: Path | None
+    code: Code | None
 
     @classmethod
-    def of(cls, config: Config, out: Path) -> "Job":
+    def of(cls, config: Config) -> "Job":
         """Raises InputError for a bad config."""
-        problem = problem_from(config)
+        problem, code = problem_and_code(config)
         tree = {"description": config.description, "problem": describe(problem)}
-        return cls(Config(tree | written_out(config.settings(), problem), config.name, config.folder), out)
+        return cls(Config(tree | written_out(config.settings(), problem), config.name, config.folder), None, code)
+
+    def problem(self) -> Problem:
+        """Built again where it is to be solved, from the same code."""
+        problem, code = problem_and_code(self.config)
+        if self.code and code and (differences := self.code.differences(code)):
+            raise InputError(
+                f"The solver has other code than the command began with ({'; '.join(differences)}). "
+                "Run the command again. On a cluster, first give every worker the same files and restart it."
+            )
+        return problem
 
 
 def solve_job(job: Job, progress: bool = False) -> Result:
     """The contents of ``result.json``, or under ``failure`` why there is none."""
-    from cbsde_pl.api.running import run_solver  # seconds of imports, which a client of a cluster does not need
+    # Seconds of imports, which a client of a cluster does not need.
+    from cbsde_pl.api.running import run_solver
+    from cbsde_pl.api.session import session
+    from cbsde_pl.training.ranks import LeftToRankZero
 
     try:
         with _ONE_AT_A_TIME, warnings.catch_warnings():
             if not progress:  # the result holds them
                 warnings.simplefilter("ignore", AccuracyWarning)
-            config = job.config
-            return run_solver(problem_from(config), read_back(config), job.out, progress, config.description).result
+            settings = read_back(job.config)
+            with session(settings, None):  # a user's function may fail on one rank only
+                problem = job.problem()
+            return run_solver(problem, settings, job.out, progress, job.config.description).result
     except StorageError:
         raise
+    except LeftToRankZero as stop:
+        if isinstance(stop.error, StorageError):
+            raise
+        return failure(stop.error)
     except Exception as error:
         return failure(error)
+
+
+def solve_sent(data: dict[str, Any]) -> Result:
+    """On a cluster's worker, which writes nothing, and may hold an earlier form of the user's modules."""
+    job = Job(Config(**data["config"]), None, data["code"] and Code(**data["code"]))
+    with _ONE_AT_A_TIME:
+        if job.code:
+            forget(job.code.sources)
+        return solve_job(job)
 
 
 def failure(error: BaseException) -> Result:
@@ -59,15 +91,35 @@ def failure(error: BaseException) -> Result:
     return {"failure": reason, "bad_input": isinstance(error, InputError)}
 
 
+def check_devices(config: Config, processes: int, scheduler: str | None) -> None:
+    """Under DDP a solve starts its other processes by running the command again, which a worker cannot do."""
+    trainer = config.settings().trainer
+    if (processes > 1 or scheduler is not None) and trainer.devices * trainer.num_nodes > 1:
+        raise InputError(
+            f"{'--jobs' if scheduler is None else '--scheduler'} runs whole solves side by side, so each must have "
+            f"one device. Drop trainer.{'devices' if trainer.devices > 1 else 'num_nodes'}."
+        )
+
+
 def solve_all(jobs: Sequence[Job], processes: int, scheduler: str | None) -> Iterator[tuple[int, Result]]:
     """Each job's place and result, as they end."""
-    if scheduler is not None:
-        return _on_cluster(jobs, scheduler)
-    if processes > 1 and any(job.config.settings().trainer.devices > 1 for job in jobs):
-        raise InputError("--jobs runs whole solves side by side, so each must have one device. Drop trainer.devices.")
-    if processes > 1:
-        return _side_by_side(dict(enumerate(jobs)), processes)
-    return ((place, solve_job(job, progress=True)) for place, job in enumerate(jobs))
+    if scheduler is not None and jobs:
+        ended = on_cluster([dataclasses.asdict(job) for job in jobs], scheduler)
+        return ((place, failure(found) if isinstance(found, Exception) else found) for place, found in ended)
+    return _side_by_side(dict(enumerate(jobs)), processes) if processes > 1 else _in_turn(jobs)
+
+
+def _in_turn(jobs: Sequence[Job]) -> Iterator[tuple[int, Result]]:
+    for place, job in enumerate(jobs):
+        from cbsde_pl.training.ranks import OUT_OF_STEP
+
+        result = solve_job(job, progress=True)
+        yield place, result
+        if "failure" in result and OUT_OF_STEP.is_set():
+            raise CbsdeError(
+                f"The processes cannot go on together after this failure: {result['failure']} "
+                "What is finished is kept. Mend that solve, or set trainer.devices=1, and run the command again."
+            )
 
 
 def _side_by_side(jobs: dict[int, Job], processes: int) -> Iterator[tuple[int, Result]]:
@@ -78,7 +130,7 @@ def _side_by_side(jobs: dict[int, Job], processes: int) -> Iterator[tuple[int, R
     try:
         while waiting or running:
             while waiting and len(running) < processes:
-                pool = idle.pop() if idle else concurrent.futures.ProcessPoolExecutor(1, context, keep_memory)
+                pool = idle.pop() if idle else concurrent.futures.ProcessPoolExecutor(1, context, _start_child)
                 place, job = waiting.pop(0)
                 running[pool.submit(solve_job, job)] = (place, pool)
             for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
@@ -95,23 +147,13 @@ def _side_by_side(jobs: dict[int, Job], processes: int) -> Iterator[tuple[int, R
             pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(jobs: Sequence[Job], address: str) -> Iterator[tuple[int, Result]]:
-    """The workers write nothing. Dask gives a lost worker's jobs to the others."""
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install it: pip install 'cbsde-pl[dask]'") from None
-    try:
-        client = Client(address, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
-    with client:
-        places = {
-            client.submit(solve_job, dataclasses.replace(job, out=None), pure=False): i for i, job in enumerate(jobs)
-        }
-        for future in as_completed(places, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:  # such as a job that has killed several workers
-                result = failure(error)
-            yield places[future], result
+def _start_child() -> None:
+    keep_memory()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A parent that is killed cannot stop its children. Their runs go on later from their last checkpoints."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -13,8 +13,8 @@ from cbsde_pl.config.schema import flatten
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.constants import constant
 from cbsde_pl.formulas.values import vector
+from cbsde_pl.input_limits import MAX_SWEEP_RUNS
 
-_MOST_RUNS = 10_000
 _COLUMNS = ("exact", "paper")
 
 
@@ -50,8 +50,8 @@ def read_sweep(source: str, overrides: list[str], vary: list[str], seeds: list[s
         if not isinstance(values, list) or not values or len(set(map(str, values))) < len(values):
             raise InputError(f"The sweep's {key} must be a list of different values, such as [1, 2, 3].")
     count = math.prod(map(len, lists.values()))
-    if count * len(seeds) > _MOST_RUNS:
-        raise InputError(f"The sweep has {count * len(seeds):,} runs. The limit is {_MOST_RUNS:,}.")
+    if count * len(seeds) > MAX_SWEEP_RUNS:
+        raise InputError(f"The sweep has {count * len(seeds):,} runs. The limit is {MAX_SWEEP_RUNS:,}.")
     # Known prices belong to the file's own problems.
     unchanged = not vary and not any(key.startswith(("problem", "time.dates")) for key, _ in changes)
     known = {

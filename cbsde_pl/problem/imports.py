@@ -13,11 +13,15 @@ PYTHON = "<python"
 _IMPORT = re.compile(r"\s*([^\W\d][\w.]*):([^\W\d][\w.]*)\s*")
 
 
-def needs_code(spec: Any) -> bool:
-    """Whether a description names Python objects."""
+def code_in(spec: Any) -> set[str]:
+    """The Python objects that a description names."""
     if isinstance(spec, Mapping | list):
-        return any(map(needs_code, spec.values() if isinstance(spec, Mapping) else spec))
-    return isinstance(spec, str) and bool(spec.startswith(PYTHON) or _IMPORT.fullmatch(spec))
+        return set().union(*map(code_in, spec.values() if isinstance(spec, Mapping) else spec))
+    return {spec.strip()} if isinstance(spec, str) and (spec.startswith(PYTHON) or _IMPORT.fullmatch(spec)) else set()
+
+
+def needs_code(spec: Any) -> bool:
+    return bool(code_in(spec))
 
 
 @dataclass(frozen=True)
