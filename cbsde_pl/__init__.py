@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.events.fix import Fix
     from cbsde_pl.problem.events.knock_out import KnockOut
     from cbsde_pl.problem.events.pay import Pay
+    from cbsde_pl.problem.events.schedule import Schedule
     from cbsde_pl.problem.problem import Problem
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -65,6 +66,7 @@ __all__ = [
     "Penalised",
     "Problem",
     "RunDirectoryError",
+    "Schedule",
     "Solution",
     "TrainingError",
     "facelift",
@@ -94,6 +96,7 @@ _HOMES = {
     "problem.events.exercise": ("Exercise",),
     "problem.events.knock_out": ("KnockOut",),
     "problem.events.fix": ("Fix",),
+    "problem.events.schedule": ("Schedule",),
     "problem.problem": ("Problem",),
     "training.modules.dbdp": ("DBDPStepModule",),
     "training.modules.facelift": ("FaceliftModule",),

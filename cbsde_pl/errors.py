@@ -16,6 +16,10 @@ class NoFinitePriceError(InputError):
     """No finite capital covers the claim under the constraint."""
 
 
+class MisreadError(InputError):
+    """Input that plainly means something else than it says. Earlier releases priced it."""
+
+
 class NotFiniteError(InputError):
     """A user's function returned NaN or an infinity."""
 

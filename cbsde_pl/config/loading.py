@@ -14,6 +14,7 @@ from cbsde_pl.config.interpolation import resolve
 from cbsde_pl.config.keys import squash
 from cbsde_pl.config.schema import make_settings
 from cbsde_pl.errors import InputError, nearest
+from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.input_limits import MAX_CONFIG_DEPTH
 from cbsde_pl.settings import Settings
 
@@ -48,7 +49,9 @@ class Config:
 
     def settings(self, section: str = "problem") -> Settings:
         """All that stands beside ``section``, checked."""
-        return make_settings(self.split(section)[1])
+        spec, given = self.split(section)
+        keys = spec if isinstance(spec, dict) else {}
+        return make_settings(given, Calendar.of(keys.get("valuation_date"), keys.get("day_count")))
 
     def split(self, section: str) -> tuple[Any, dict[str, Any]]:
         """``section``, and the settings as they were given."""

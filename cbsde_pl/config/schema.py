@@ -8,10 +8,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 from omegaconf import OmegaConf
+from torch import Tensor
 
 from cbsde_pl.config.keys import squash
 from cbsde_pl.errors import InputError, nearest
+from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.constants import constant
+from cbsde_pl.formulas.scope import Scope
+from cbsde_pl.formulas.times import is_dated, listed_times, read_times
 from cbsde_pl.formulas.values import vector
 from cbsde_pl.input_limits import MAX_DATES
 from cbsde_pl.settings import CONTINUOUS, PRESETS, Settings, fields
@@ -28,7 +32,15 @@ def flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield f"{prefix}{key}", value
 
 
-def make_settings(given: Mapping[str, Any]) -> Settings:
+class DatedSettings(dict[str, Any]):
+    """A problem's settings. Its calendar reads the dates in them, and in those that override them."""
+
+    def __init__(self, given: Mapping[str, Any], calendar: Calendar) -> None:
+        super().__init__(given)
+        self.calendar = calendar
+
+
+def make_settings(given: Mapping[str, Any], calendar: Calendar | None = None) -> Settings:
     """Defaults, then the preset, then ``given``, which may be nested or have dotted keys."""
     known, values = dict(fields()), {}
     for key, value in flatten(given):
@@ -40,7 +52,9 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
             hint = f"Did you mean {alike[0]}?" if alike else nearest(key, [*known, "problem", "description"])
             raise InputError(f"Unknown key {key}. {hint}")
         if not below:
-            values[key] = _dates(value) if key == "time.dates" else _convert(key, value, known[key])
+            values[key] = (
+                _dates(value, calendar or Calendar()) if key == "time.dates" else _convert(key, value, known[key])
+            )
     config = OmegaConf.merge(OmegaConf.structured(Settings), PRESETS[str(values.get("preset", "default"))])
     for key, value in values.items():
         OmegaConf.update(config, key, value, merge=False)
@@ -56,16 +70,19 @@ def merged_settings(*layers: Any, named: Mapping[str, Any] | None = None) -> Set
         if not isinstance(layer or {}, Mapping):
             raise InputError("settings must map config keys to values, such as {'optim.budget': 2}.")
         given.update(flatten(layer or {}))
-    return make_settings(given | {key: value for key, value in (named or {}).items() if value is not None})
+    calendar = next((layer.calendar for layer in layers if isinstance(layer, DatedSettings)), None)
+    return make_settings(given | {key: value for key, value in (named or {}).items() if value is not None}, calendar)
 
 
-def _dates(value: Any) -> int | str | list[float]:
+def _dates(value: Any, calendar: Calendar) -> int | str | list[float]:
     if isinstance(value, str) and squash(value) in (CONTINUOUS, "always"):
         return CONTINUOUS
-    value = constant(value.tolist() if hasattr(value, "tolist") else value, "time.dates", {})
-    if isinstance(value, list | tuple):
-        if len(value) > MAX_DATES + 1:
-            raise InputError(f"time.dates lists {len(value):,} dates. The limit is {MAX_DATES:,} intervals.")
+    value = value.tolist() if isinstance(value, Tensor) else value
+    value = listed_times(read_times(value, "time.dates", Scope({}, calendar=calendar)), "time.dates")
+    if isinstance(value, list):
+        if any(map(is_dated, value)):  # two dates may share a time, and past ones bind no more
+            times = [calendar.time(when, "time.dates") for when in value if not calendar.is_past(when)]
+            value = list(dict.fromkeys(times)) or [0.0]
         return vector(value, "time.dates").tolist()
     count = _number("time.dates", value, int)
     if not 1 <= count <= MAX_DATES:

@@ -28,6 +28,15 @@ _MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am")
 _TYPOGRAPHY = str.maketrans("−–‑\u00a0\u202f", "---  ", "\u200b\u200e\ufeff")
 #: The orders in which a date of three numbers may be written.
 ORDERS = ("dmy", "mdy", "ymd")
+_YEAR, _PART = r"(?:19|20|21)\d\d", r"[0-3]?\d"
+_IN_TEXT = (
+    *(rf"{_YEAR}{s}(?:{_PART}|{_MONTH}){s}{_PART}|{_PART}{s}{_PART}{s}{_YEAR}" for s in ("-", "/", r"\.")),
+    # With two digits for the year, 1/2/12 is arithmetic, and 01/02/27 and 12/18/27 are not.
+    *(rf"0\d{s}{_PART}{s}\d\d|{_PART}{s}0\d{s}\d\d|{_PART}{s}{_PART}{s}(?:2[1-9]|3\d)" for s in ("-", "/", r"\.")),
+    rf"{_PART}[-/ ]?{_MONTH}[-/ ]?(?:{_YEAR}|\d\d)|{_MONTH} {_PART},? {_YEAR}",
+)
+#: A pattern for a date within a formula, perhaps in quotes.
+DATE_IN_TEXT = rf"""["']?(?i:{"|".join(_IN_TEXT)})(?:[T ]00:00(?::00)?)?(?![\w.%])["']?"""
 
 _PERIOD = r"(\d{1,5}(?:\.\d+)?) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?"
 _MONTHS_AND_DAYS = {"d": (0, 1), "w": (0, 7), "m": (1, 0), "y": (12, 0)}
@@ -106,7 +115,7 @@ def _tidy(text: str) -> str:
 
 def _readings(value: Any, key: str) -> dict[str, datetime.date] | None:
     """The date under each order that gives one, or None if the text has not the form of a date."""
-    if not isinstance(value, str):
+    if not isinstance(value, str) or re.fullmatch(r"\d*\.?\d*", value):
         return None
     text = _WEEKDAY.sub("", _tidy(value))
     clock = _CLOCK.search(text)

@@ -3,22 +3,27 @@
 Every value is a matrix with 1 or n rows, and with one column or one for each asset.
 """
 
+import copy
+import datetime
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError, nearest
+from cbsde_pl.errors import InputError, MisreadError, nearest
+from cbsde_pl.formulas.calendar import Dated
+from cbsde_pl.formulas.dates import DATE_IN_TEXT, as_date
+from cbsde_pl.formulas.scope import Scope
+from cbsde_pl.formulas.syntax import Node, Term
 from cbsde_pl.formulas.values import vector
 from cbsde_pl.formulas.whitelist import FUNCTIONS, OPERATORS
 from cbsde_pl.input_limits import MAX_FORMULA_CHARACTERS, MAX_FORMULA_DEPTH
 
-Node = Callable[[dict[str, Tensor]], Tensor]
-
 _TOKEN = re.compile(
+    rf"(?P<date>{DATE_IN_TEXT})|"
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?%?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>&|()\[\],:])|(?P<stray>\S)"
 )
@@ -26,6 +31,7 @@ _TYPOGRAPHY = str.maketrans("−–×·÷", "--**/")
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = (("or", "|"), ("and", "&"), _COMPARISONS, ("+", "-"), ("*", "/"))
+_KINDS = ("or", "and", "compare", "sum", "product")
 
 
 class _Token(NamedTuple):
@@ -50,10 +56,11 @@ class Formula:
                 "Put long lists in parameters, or write a Python function."
             )
         self.text = text
-        self._arguments = (text, variables, dict(parameters or {}), name)
-        parser = _Parser(*self._arguments)
-        self._root = parser.parse()
-        self.names = {token.text for token in parser.tokens if token.kind == "name"}
+        parameters = {} if parameters is None else parameters
+        self.root = _Parser(text, variables, parameters, name).parse()
+        self.name, self.names = name, self.root.names
+        used = {key: parameters[key] for key in self.names if key in parameters}
+        self._arguments = (text, variables, copy.copy(parameters) if isinstance(parameters, Scope) else used, name)
 
     def evaluate(self, **variables: Any) -> Tensor:
         """(n, 1) or (n, d), from x and z (n, d), y (n,) and a float t. Without variables n is 1."""
@@ -62,9 +69,9 @@ class Formula:
         for key, value in variables.items():
             value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
             scope[key] = value if value.ndim == 2 else value.reshape(-1, 1)
-        result = self._root(scope)
+        result = self.root.run(scope)
         if "x" in variables and result.shape[1] not in (1, x.shape[1]):
-            raise InputError(f"{self._arguments[3]} gives {result.shape[1]} values for {x.shape[1]} assets.")
+            raise InputError(f"{self.name} gives {result.shape[1]} values for {x.shape[1]} assets.")
         return result.expand(len(x), -1)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -80,11 +87,11 @@ class _Parser:
         ]
         self.tokens.append(_Token("end", "", len(text)))
         self.position = self.depth = 0
-        for key in parameters:
-            if key in ("t", "x", "y", "z"):
+        for key in "txyz":
+            if key in parameters:
                 raise InputError(f"parameters.{key} would hide the variable {key}. Give the parameter another name.")
 
-    def parse(self) -> Node:
+    def parse(self) -> Term:
         node = self.binary(0)
         if self.next.text == ",":
             self.fail(
@@ -110,11 +117,11 @@ class _Parser:
             hint = ". Write decimals with a point" if self.next.text == "," else ""
             self.fail(f"expected {text!r}{hint}", self.next)
 
-    def fail(self, cause: str, token: _Token, hint: str = "") -> NoReturn:
+    def fail(self, cause: str, token: _Token, hint: str = "", error: type[InputError] = InputError) -> NoReturn:
         start = max(0, token.place - 50)
         excerpt = re.sub(r"\s", " ", self.text[start : token.place + 30])
         message = f"{self.name}, character {token.place + 1}: {cause}. {hint}".strip()
-        raise InputError(f"{message}\n    {excerpt}\n    {' ' * (token.place - start)}^")
+        raise error(f"{message}\n    {excerpt}\n    {' ' * (token.place - start)}^")
 
     def apply(self, function: Callable[..., Tensor], values: list[Tensor], token: _Token) -> Tensor:
         widths = {value.shape[1] for value in values} - {1}
@@ -122,12 +129,20 @@ class _Parser:
             self.fail(f"lists of {' and '.join(map(str, sorted(widths)))} entries do not combine", token)
         return function(*values).to(values[0].dtype)
 
-    def binary(self, level: int) -> Node:
+    def term(self, kind: str, run: Node, start: int, parts: Sequence[Term] = (), signs: Sequence[str] = ()) -> Term:
+        """From ``start`` to the token that was taken last."""
+        last = self.tokens[self.position - 1]
+        names = frozenset([last.text] * (kind == "name")).union(*(part.names for part in parts))
+        return Term(kind, run, start, last.place + len(last.text), tuple(parts), tuple(signs), names)
+
+    def binary(self, level: int) -> Term:
         if level == len(_LEVELS):
             return self.unary()
-        first, rest = self.binary(level + 1), []
+        start, parts, tokens = self.next.place, [self.binary(level + 1)], []
         while token := self.take(*_LEVELS[level]):
-            rest.append((token, self.binary(level + 1)))
+            tokens.append(token)
+            parts.append(self.binary(level + 1))
+        first, rest = parts[0].run, [(token, part.run) for token, part in zip(tokens, parts[1:], strict=True)]
         chained = _LEVELS[level] is _COMPARISONS
 
         def run(scope: dict[str, Tensor]) -> Tensor:
@@ -140,32 +155,34 @@ class _Parser:
                 left = right if chained else result
             return result
 
-        return run if rest else first
+        return self.term(_KINDS[level], run, start, parts, [token.text for token in tokens]) if rest else parts[0]
 
-    def unary(self) -> Node:
+    def unary(self) -> Term:
         self.depth += 1
+        first = self.next
         if self.depth > MAX_FORMULA_DEPTH:
-            self.fail(f"nested more than {MAX_FORMULA_DEPTH} levels deep, which is the limit", self.next)
+            self.fail(f"nested more than {MAX_FORMULA_DEPTH} levels deep, which is the limit", first)
         if self.take("-"):
-            node = self.call(torch.neg, self.next, [self.unary()])
+            term = self.call("neg", torch.neg, first, [self.unary()])
         elif self.take("+"):
-            node = self.unary()
+            term = self.unary()
         elif self.take("not"):
-            node = self.call(torch.logical_not, self.next, [self.binary(_LEVELS.index(_COMPARISONS))])
+            term = self.call("not", torch.logical_not, first, [self.binary(_LEVELS.index(_COMPARISONS))])
         else:
-            node = self.indexed(self.atom())
+            term = self.indexed(self.atom())
             if token := self.take("**", "^"):
-                node = self.call(torch.pow, token, [node, self.unary()])
+                term = self.call("pow", torch.pow, token, [term, self.unary()])
         self.depth -= 1
-        return node
+        return term
 
-    def call(self, function: Callable[..., Tensor], token: _Token, nodes: list[Node]) -> Node:
-        return lambda scope: self.apply(function, [node(scope) for node in nodes], token)
+    def call(self, kind: str, function: Callable[..., Tensor], token: _Token, parts: list[Term]) -> Term:
+        nodes, start = [part.run for part in parts], min(token.place, parts[0].start)
+        return self.term(kind, lambda scope: self.apply(function, [node(scope) for node in nodes], token), start, parts)
 
-    def indexed(self, node: Node) -> Node:
+    def indexed(self, term: Term) -> Term:
         token = self.take("[")
         if token is None:
-            return node
+            return term
         start = self.integer()
         sliced = self.take(":")
         stop = self.integer() if sliced else None
@@ -174,14 +191,14 @@ class _Parser:
         self.expect("]")
 
         def run(scope: dict[str, Tensor]) -> Tensor:
-            value = node(scope)
+            value = term.run(scope)
             width = value.shape[1]
             picked = value[:, start:stop] if sliced else value[:, start:][:, :1]
             if picked.shape[1] == 0 or max(abs(start or 0), abs(stop or 0)) > width:
                 self.fail(f"index out of range: there are {width} assets, numbered from 0", token)
             return picked
 
-        return run
+        return self.term("index", run, term.start, [term])
 
     def integer(self) -> int | None:
         sign = -1 if self.take("-") else 1
@@ -190,44 +207,61 @@ class _Parser:
         self.position += 1
         return sign * int(self.tokens[self.position - 1].text)
 
-    def arguments(self, closing: str) -> list[Node]:
+    def arguments(self, closing: str) -> list[Term]:
         nodes = [self.binary(0)]
         while self.take(","):
             nodes.append(self.binary(0))
         self.expect(closing)
         return nodes
 
-    def atom(self) -> Node:
+    def atom(self) -> Term:
         token = self.next
         if self.take("("):
             node = self.binary(0)
             self.expect(")")
             return node
         if self.take("["):
-            return self.call(_join, token, self.arguments("]"))
-        if token.kind not in ("number", "name"):
+            return self.call("list", _join, token, self.arguments("]"))
+        if token.kind not in ("number", "name", "date"):
             found = repr(token.text) if token.text else "the end"
             self.fail(f"expected a number, a name or a bracket, but found {found}", token)
         self.position += 1
         if token.kind == "number":
-            return _constant([float(token.text[:-1]) / 100 if token.text[-1] == "%" else float(token.text)])
-        return self.function(token) if self.take("(") else self.named(token)
+            value = float(token.text[:-1]) / 100 if token.text[-1] == "%" else float(token.text)
+            return self.term("number", _constant([value]), token.place)
+        if token.kind == "date":
+            return self.term("date", self.date(as_date(token.text.strip("'\""), self.name), token), token.place)
+        return self.function(token) if self.take("(") else self.term("name", self.named(token), token.place)
 
-    def function(self, token: _Token) -> Node:
+    def date(self, day: datetime.date | None, token: _Token) -> Node:
+        if day is None or not isinstance(self.parameters, Scope) or not self.parameters.calendar.start:
+            self.fail(
+                f"{token.text} is a date, which stands for a time and needs problem.valuation_date",
+                token,
+                "If it is arithmetic, put spaces around its signs.",
+                MisreadError,
+            )
+        return _constant([self.parameters.time(day, self.name)])
+
+    def function(self, token: _Token) -> Term:
         if token.text.lower() not in FUNCTIONS:
             self.unknown("function", token, list(FUNCTIONS))
         function, fewest, most = FUNCTIONS[token.text.lower()]
         nodes = self.arguments(")")
         if not fewest <= len(nodes) <= most:
             self.fail(f"{token.text} takes {fewest} argument(s), not {len(nodes)}. Write decimals with a point", token)
-        return self.call(function, token, nodes)
+        kind = "total" if token.text.lower() == "sum" else token.text.lower()
+        return self.call(kind, function, token, nodes)
 
     def named(self, token: _Token) -> Node:
         name = token.text
         if name in self.variables:
             return lambda scope: scope[name]
         if name in self.parameters:
-            return _constant(vector(self.parameters[name], f"parameters.{name}", infinite=True).tolist())
+            value = self.parameters[name]
+            if isinstance(value, Dated) and isinstance(self.parameters, Scope) and self.parameters.calendar.start:
+                return self.date(self.parameters.calendar.day(value), token)
+            return _constant(vector(value, f"parameters.{name}", infinite=True).tolist())
         if name == "d" and self.variables:
             return lambda scope: scope["x"].new_full((1, 1), scope["x"].shape[1])
         if name.lower() not in _CONSTANTS:

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +11,10 @@ from torch import Tensor
 
 from cbsde_pl.errors import CbsdeError, InputError, NotFiniteError
 from cbsde_pl.formulas.parser import Formula
+from cbsde_pl.formulas.scope import Parameters, Scope
 from cbsde_pl.formulas.values import number
 
 Shape = Literal["scalar", "vector", "vol"]
-Parameters = Mapping[str, Any]
 
 _EXPECTED = {"scalar": "(n,)", "vector": "(n, d)", "vol": "(n, d) for a diagonal, or (n, d, d)"}
 
@@ -26,14 +26,6 @@ _CONVENTIONS: tuple[Callable[[Tensor], Any], ...] = (
     lambda a: a.cpu().float(),
     lambda a: a.detach().cpu().numpy(),
 )
-
-
-class Scope(dict[str, Any]):
-    """Parameters, for a state whose last coordinates are the ``memory`` of these names."""
-
-    def __init__(self, parameters: Parameters, memory: tuple[str, ...] = ()) -> None:
-        super().__init__(parameters)
-        self.memory = memory
 
 
 class UserFunction:
@@ -70,6 +62,11 @@ class UserFunction:
         if check and not bool(result.detach().sum().isfinite()):
             self._refuse_non_finite(result, named)
         return result
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Itself, if it is one formula."""
+        return [self.source] if isinstance(self.source, Formula) else []
 
     def _compile(self, source: Any, parameters: Parameters, depth: int) -> Any:
         if isinstance(source, Tensor | np.ndarray):

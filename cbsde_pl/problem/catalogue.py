@@ -15,6 +15,7 @@ from cbsde_pl.problem.events.exercise import Exercise
 from cbsde_pl.problem.events.fix import Fix
 from cbsde_pl.problem.events.knock_out import KnockOut
 from cbsde_pl.problem.events.pay import Pay
+from cbsde_pl.problem.quotes import DISCOUNT_FACTORS, IMPLIED_VOLS, ZERO_RATES
 
 #: For each section, each type's class and keys. Keys hold numbers, but for functions and nested sections.
 TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
@@ -43,6 +44,12 @@ TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     },
     "curve": {"curve": (Curve, ("times", "values"))},
     "table": {"local_volatility": (LocalVolatility, ("times", "spots", "values"))},
+}
+#: Further types of curve, each with its kind and the key of its quotes. A description holds their forward values.
+QUOTED_CURVES = {
+    "zero_rates": (ZERO_RATES, "rates"),
+    "discount_factors": (DISCOUNT_FACTORS, "factors"),
+    "implied_vols": (IMPLIED_VOLS, "vols"),
 }
 FUNCTION_KEYS = ("payoff", "drift", "vol", "running", "amount", "pays", "when", "update")
 CURVE_KEYS = ("mu", "sigma", "dividend", "lend", "borrow", "short_fee")

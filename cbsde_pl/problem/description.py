@@ -9,21 +9,31 @@ from torch import Tensor
 from cbsde_pl.config.keys import squash
 from cbsde_pl.formulas.values import plain
 from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TYPES
-from cbsde_pl.problem.curve import Curve
-from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.schedule import Times
 from cbsde_pl.problem.imports import PYTHON, Imported
+from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.problem import Problem, model_of
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
-    return {
+    model = model_of(problem)
+    spec = {
         "dim": problem.dim,
-        "x0": plain(model_of(problem).x0[: problem.dim]),
+        "x0": plain(model.x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in PROBLEM_KEYS[2:]},
-        **({"events": describe_value(model_of(problem).events)} if problem.events else {}),
+        **({"events": describe_value(model.events[: len(problem.events)])} if problem.events else {}),
     }
+    # Times say all, unless a formula names a date or events must wait their turn.
+    if model.reading.dates or len(model.events) > len(problem.events):
+        calendar = model.reading.calendar
+        spec |= {"valuation_date": str(calendar.start), "day_count": calendar.day_count}
+        spec["parameters"] |= {name: str(day) for name, v in problem.parameters.items() if (day := calendar.day(v))}
+        for event, entry in zip(problem.events, spec.get("events", ()), strict=True):
+            if isinstance(event.at, Times):
+                entry["at"] = [str(day) if day else t for t, day in zip(event.at, event.at.days, strict=True)]
+    return spec
 
 
 def describe_value(value: Any) -> Any:
@@ -33,8 +43,9 @@ def describe_value(value: Any) -> Any:
                 entries = {key: describe_value(getattr(value, key)) for key in keys}
                 if isinstance(value, Event) and not (isinstance(value.at, str) or np.ndim(value.at) == 0):
                     entries["at"] = list(value.times)
-                if cls in (Curve, LocalVolatility):  # a list of equal values is still one for each time
+                if isinstance(value, Pillars):  # a list of equal values is still one for each time
                     entries = {key: getattr(value, key).tolist() for key in keys}
+                    entries |= {"unit": "years"} if value.needs_unit else {}
                 return {
                     "type": name,
                     **{key: v for key, v in entries.items() if key not in LATER_KEYS or v not in (0, None)},

@@ -5,12 +5,13 @@ from typing import Any
 from cbsde_pl.config.keys import check_keys
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.formulas.values import per_asset, vector
 from cbsde_pl.input_limits import MAX_DIMENSION
+from cbsde_pl.problem.builder import Builder, dimension
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.description import describe_value
-from cbsde_pl.problem.spec import Builder, dimension
 
 _KEYS = ("dim", "parameters", "formula", "constraint", "lower", "upper")
 

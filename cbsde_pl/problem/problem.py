@@ -1,6 +1,7 @@
 """The constrained BSDE to solve."""
 
 import dataclasses
+import datetime
 import functools
 import itertools
 import os
@@ -12,20 +13,44 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.config.loading import Config
-from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.config.schema import DatedSettings, merged_settings
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, Scope, UserFunction
-from cbsde_pl.formulas.values import number, vector
+from cbsde_pl.formulas.calendar import Calendar
+from cbsde_pl.formulas.scope import Parameters, Scope
+from cbsde_pl.formulas.user_function import UserFunction
+from cbsde_pl.formulas.values import vector
 from cbsde_pl.input_limits import MAX_DATES, MAX_DIMENSION
+from cbsde_pl.problem.builder import from_config
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
+from cbsde_pl.problem.dating import dated_events, dated_maturity, dated_parameter, tables_in, with_tables
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
 from cbsde_pl.problem.events.base import Event, Outcome, through_events
 from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
+from cbsde_pl.problem.events.turns import bound_in_turns
+from cbsde_pl.problem.pillars import Pillars
+from cbsde_pl.problem.reach import out_of_reach
+from cbsde_pl.problem.units import maturity_in_days, missing_percent_signs
 from cbsde_pl.torch_state import torch_defaults
+
+#: The times at which a payment that may be made at any time is sampled.
+_MOMENTS = 256
+
+
+@dataclass
+class Reading:
+    """How a problem's input was read."""
+
+    calendar: Calendar = field(default_factory=Calendar)
+    #: The curves and tables, and the dates in formulas, by key.
+    tables: dict[str, Pillars] = field(default_factory=dict)
+    dates: dict[str, set[datetime.date]] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    #: What the run that it was rebuilt from had understood, since a description holds plain times and values.
+    recalled: Mapping[str, str] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +67,7 @@ class Model:
     maturity: float
     events: tuple[Event, ...] = ()
     memory: tuple[str, ...] = ()
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def dim(self) -> int:
@@ -75,17 +101,30 @@ class Model:
         """At a constraint date. A claim that ends at once has no hedge to limit."""
         return None if not t and self.opening.ends else self.constraint
 
+    @torch_defaults()
     def cautions(self) -> list[str]:
         """Signs that the problem is not the one that was meant."""
         note = f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(self.opening.cash):g}."
-        return self.driver.cautions(self.x0, self.maturity) + [note] * bool(self.opening.ends)
+        schedules, maturity = [*self.dynamics.schedules, *self.driver.schedules], self.maturity
+        units = missing_percent_signs(schedules, self.reading.tables, maturity) + maturity_in_days(schedules, maturity)
+        units += self.dynamics.market.cautions(self.x0)
+        # In the wrong units the paths say nothing of what is within reach.
+        units = units or out_of_reach(
+            self.bare_payoff.formulas, self.driver, self.events, self.x0, maturity, self.memory
+        )
+        return self.reading.doubts + units + self.driver.cautions(self.x0, maturity) + [note] * bool(self.opening.ends)
 
     def payments(self, x: Tensor) -> Tensor:
-        """A sample of all that the claim pays at the states x (n, d): at T, as a rate, and at its events."""
-        shares = (1e-6, 0.25, 0.5, 0.75, 1 - 1e-6)  # a rate need not be finite at 0 or at T
-        rates = [self.driver.running_part(self.maturity * share, x, 0 * x[:, 0], 0 * x) for share in shares]
-        events = [event.happen(event.times[-1], x, self.payoff).cash for event in self.events if event.times]
-        return torch.cat([self.payoff(x), *rates, *events])
+        """The least and the most of each thing that is paid at the states x (n, d): at T, as a rate, or at events."""
+        # A rate need not be finite at 0 or at T.
+        moments = [
+            self.maturity * share for share in (1e-6, *((k + 0.5) / _MOMENTS for k in range(_MOMENTS)), 1 - 1e-6)
+        ]
+        rated = moments if self.driver.has_running_part and not self.driver.steady else moments[:1]
+        rates = (self.driver.running_part(t, x, 0 * x[:, 0], 0 * x) for t in rated)
+        times = [(event, moments if event.always else event.times) for event in self.events]
+        cash = (e.paid(t, x, self.payoff) for e, listed in times for t in (listed[-1:] if e.steady else listed))
+        return torch.stack([end for paid in itertools.chain([self.payoff(x)], rates, cash) for end in paid.aminmax()])
 
     def events_at(self, t: float) -> list[Event]:
         """At a constraint date."""
@@ -111,10 +150,12 @@ class Problem:
         constraint: ``Box``, ``Ball``, ``L1Ball``, ``Net``, an object with ``support`` and ``project``, a list of
             those that all hold, ``Cash`` or ``Leverage`` around any of that, or None.
         x0: the state at t = 0. Its length is the dimension d.
-        maturity: T, in the unit of time of the rates and volatilities.
-        parameters: numbers, or lists with one per asset, that the formulas may use by name.
+        maturity: T, in the unit of time of the rates and volatilities. Or a tenor such as "18M", or a date.
+        parameters: numbers, dates, or lists with one per asset, that the formulas may use by name.
         events: ``Pay``, ``Exercise``, ``KnockOut`` and ``Fix``. At one time they happen in this order, and at T
             before the payoff.
+        valuation_date: the date of t = 0. With it, any time may be a date, and those that are past are dropped.
+        day_count: how dates become years: "act/365", "act/360", "act/act", "30/360" or "bus/252".
         settings: config keys that ``solve`` and ``reference`` use unless they are given others.
     """
 
@@ -126,6 +167,8 @@ class Problem:
     maturity: float
     parameters: Parameters = field(default_factory=dict)
     events: Sequence[Event] = ()
+    valuation_date: Any = None
+    day_count: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _model: Model = field(init=False, repr=False)
 
@@ -135,28 +178,28 @@ class Problem:
 
         It keeps the config's settings, such as its dates, so ``solve`` gives what ``cbsde train`` does.
         """
-        from cbsde_pl.problem.spec import problem_from  # which builds Problems, and so imports this module
-
         if not isinstance(name_or_path, str | os.PathLike) or not all(isinstance(text, str) for text in overrides):
             raise InputError('from_config takes a name or a path, then strings such as "problem.maturity=2".')
-        return problem_from(Config.read(os.fspath(name_or_path)).overridden(overrides))
+        return from_config(Problem, Config.read(os.fspath(name_or_path)).overridden(overrides))
 
     @torch_defaults()
     def __post_init__(self) -> None:
         x0 = vector(self.x0, "x0")
         if len(x0) > MAX_DIMENSION:
             raise InputError(f"x0 has {len(x0)} entries. The limit on the dimension is {MAX_DIMENSION}.")
-        maturity = number(self.maturity, "maturity")
-        if maturity <= 0:
-            raise InputError(f"maturity is {maturity}. Give a positive time, such as 0.5 for half a year.")
+        calendar = Calendar.of(self.valuation_date, self.day_count)
         if not isinstance(self.dynamics, Dynamics):
             raise InputError(f"dynamics must be BlackScholes, Heston or Diffusion, not {self.dynamics!r:.80}.")
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
-        merged_settings(self.settings)
-        dynamics = self.dynamics.bind(x0, self.parameters)
         starts, market = memory_of(self.events, self.parameters), x0
-        scope, x0 = Scope(self.parameters, tuple(starts)), torch.cat([x0, x0.new_tensor([*starts.values()])])
+        self._read_dates(calendar)
+        merged_settings(self.settings)
+        maturity, tables = float(self.maturity), tables_in(self.dynamics, self.driver)
+        doubts = [note for key, table in tables.items() for note in table.cautions(maturity, key)]
+        scope, market_scope = Scope(self.parameters, tuple(starts), calendar), Scope(self.parameters, (), calendar)
+        scope.dates = market_scope.dates
+        dynamics, x0 = self.dynamics.bind(x0, market_scope), torch.cat([x0, x0.new_tensor([*starts.values()])])
         dynamics = WithMemory(dynamics, len(starts)) if starts else dynamics
         model = Model(
             dynamics,
@@ -165,8 +208,9 @@ class Problem:
             as_constraint(self.constraint, len(x0), dynamics),
             x0,
             maturity,
-            tuple(event.bind(f"events[{i}]", dynamics, maturity, scope) for i, event in enumerate(self.events)),
+            bound_in_turns(self.events, dynamics, maturity, scope),
             scope.memory,
+            Reading(calendar, tables, scope.dates, list(dict.fromkeys(doubts))),
         )
         if len(model.event_times) > MAX_DATES:
             raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
@@ -174,7 +218,22 @@ class Problem:
             schedule.require_until(maturity)
         # A row count unlike d, so that a result with its axes swapped cannot pass.
         probe(model, 66 if model.noises == 65 else 65)
-        for name, value in (("x0", market.tolist()), ("maturity", maturity), ("_model", model)):
+        for name, value in (("x0", market.tolist()), ("_model", model)):
+            object.__setattr__(self, name, value)
+
+    def _read_dates(self, calendar: Calendar) -> None:
+        """Put times in place of dates and tenors. They remember those, for ``dataclasses.replace``."""
+        maturity = dated_maturity(self.maturity, calendar)
+        read = {
+            "maturity": maturity,
+            "parameters": {k: dated_parameter(v, calendar, f"parameters.{k}") for k, v in self.parameters.items()},
+            "events": dated_events(self.events, calendar, maturity),
+        }
+        for key in ("dynamics", "driver"):
+            read[key] = with_tables(getattr(self, key), key, lambda table, name: table.on(calendar, name))
+        if calendar.start and isinstance(self.settings or {}, Mapping):
+            read["settings"] = DatedSettings(self.settings or {}, calendar)
+        for name, value in read.items():
             object.__setattr__(self, name, value)
 
     @property

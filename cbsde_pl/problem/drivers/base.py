@@ -10,9 +10,10 @@ from typing import Self
 
 from torch import Tensor
 
-from cbsde_pl.formulas.user_function import Parameters
-from cbsde_pl.problem.curve import Schedule
+from cbsde_pl.formulas.parser import Formula
+from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.piecewise import Piecewise
 
 
 class Driver:
@@ -26,7 +27,7 @@ class Driver:
     uses_delta = True
     #: True where ``reduced`` is known to be a rate times y plus the running part, and not to depend on t.
     affine = steady = False
-    schedules: tuple[Schedule, ...] = ()
+    schedules: tuple[Piecewise, ...] = ()
     dynamics: Dynamics
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
@@ -37,6 +38,11 @@ class Driver:
 
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         """Signs that the problem is not the one that was meant."""
+        return []
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Those of a running payoff in t and x."""
         return []
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction, takes_one_argument
+from cbsde_pl.formulas.parser import Formula
+from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.formulas.user_function import UserFunction, takes_one_argument
 from cbsde_pl.formulas.values import number
-from cbsde_pl.problem.curve import Curve, Schedule, shown, term_structure
+from cbsde_pl.problem.curve import Curve, shown, term_structure
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.stepping import noise_of
+from cbsde_pl.problem.piecewise import Piecewise
+from cbsde_pl.problem.pillars import waits
 from cbsde_pl.torch_state import torch_defaults
 
 #: No traded asset earns an excess return of so many of its own standard deviations in a unit of time.
@@ -28,7 +32,7 @@ class DifferentialRates(Driver):
 
     convex = True
     _running: UserFunction | None = None
-    _fee: Schedule
+    _fee: Piecewise
     #: The indices of the traded coordinates.
     _assets: list[int]
 
@@ -37,23 +41,28 @@ class DifferentialRates(Driver):
         self.lend = _rate(lend, "driver.lend")
         self.borrow = self.lend if borrow is None else _rate(borrow, "driver.borrow")
         self.running, self.short_fee = running, term_structure(short_fee, "driver.short_fee")
-        self._lend, self._borrow = Schedule(self.lend, "driver.lend", 1), Schedule(self.borrow, "driver.borrow", 1)
-        spreads = [np.subtract(*self.rates(t)[::-1]) for t in (*self._lend.ends, *self._borrow.ends)]
+        if not waits(self.lend, self.borrow, self.short_fee):  # or the problem makes it again, once they have times
+            self._check()
+
+    def _check(self) -> None:
+        self._lend, self._borrow = Piecewise(self.lend, "driver.lend", 1), Piecewise(self.borrow, "driver.borrow", 1)
+        ends = np.nan_to_num([*self._lend.ends, *self._borrow.ends])
+        spreads = [np.subtract(*self.rates(t)[::-1]) for t in ends]
         if min(spreads) < 0:
             raise InputError(
                 f"driver.borrow ({self.borrow}) is below driver.lend ({self.lend}), which is an arbitrage. "
                 "Give borrow ≥ lend."
             )
-        fees = Schedule(self.short_fee, "driver.short_fee").values
+        fees = Piecewise(self.short_fee, "driver.short_fee").values
         if (fees < 0).any():
             raise InputError("driver.short_fee is negative, which is an arbitrage. Give a fee ≥ 0, such as 0.02.")
-        self.has_running_part, self.uses_delta = running is not None, bool(max(spreads) > 0 or fees.any())
+        self.has_running_part, self.uses_delta = self.running is not None, bool(max(spreads) > 0 or fees.any())
         self.affine = not self.uses_delta
 
     def bind(self, dynamics: Dynamics, x0: Tensor, parameters: Parameters) -> Self:
         bound = super().bind(dynamics, x0, parameters)
         bound._assets = dynamics.is_traded.nonzero()[:, 0].tolist()
-        bound._fee = Schedule(self.short_fee, "driver.short_fee", len(bound._assets) or None)
+        bound._fee = Piecewise(self.short_fee, "driver.short_fee", len(bound._assets) or None)
         bound.schedules = (self._lend, self._borrow, bound._fee)
         bound.steady = all(schedule.steady for schedule in bound.schedules)
         if self.running is not None:
@@ -81,6 +90,10 @@ class DifferentialRates(Driver):
             if getattr(dynamics.market, "traded", ()) is None
             and (reverts[axis] or sharpe[axis] > _LARGEST_SHARPE_RATIO)
         ]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return self._running.formulas if self._running else []
 
     def rates(self, t: float, h: float = 0.0) -> tuple[float, float]:
         """For lending and for borrowing, over the time from t to t + h."""

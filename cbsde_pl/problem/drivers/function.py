@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 

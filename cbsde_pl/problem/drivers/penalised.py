@@ -5,7 +5,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.formulas.parser import Formula
+from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
@@ -42,6 +43,10 @@ class Penalised(Driver):
 
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         return self._inner.cautions(x0, maturity)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return self._inner.formulas
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._inner(t, x, y, z) + self._penalty(x, y, self.dynamics.to_delta(t, x, z))

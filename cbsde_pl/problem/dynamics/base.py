@@ -6,9 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from cbsde_pl.formulas.user_function import Parameters
-from cbsde_pl.problem.curve import Schedule
+from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, times_vol
+from cbsde_pl.problem.piecewise import Piecewise
 
 
 class Dynamics:
@@ -23,7 +23,7 @@ class Dynamics:
     ceiling: Tensor
     is_traded: Tensor
     #: What a share earns, as a share of its price.
-    yields: Schedule
+    yields: Piecewise
     #: Whether the coefficients are known not to depend on t, and whether σ is invertible.
     steady = False
     invertible = True
@@ -35,13 +35,17 @@ class Dynamics:
         """A checked copy for the dimension of ``x0`` (d,)."""
         raise NotImplementedError
 
+    def cautions(self, x0: Tensor) -> list[str]:
+        """Signs that the market is not the one that was meant, beyond those of its ``schedules``."""
+        return []
+
     @property
     def market(self) -> "Dynamics":
         """Without any memory of a claim."""
         return self
 
     @property
-    def schedules(self) -> list[Schedule]:
+    def schedules(self) -> list[Piecewise]:
         return [self.yields]
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:

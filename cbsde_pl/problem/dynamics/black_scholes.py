@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.values import numbers
-from cbsde_pl.problem.curve import Schedule, shown, term_structure
+from cbsde_pl.problem.curve import shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.correlation import checked_correlation, lower_factor
+from cbsde_pl.problem.piecewise import Piecewise
+from cbsde_pl.problem.pillars import waits
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -23,15 +25,15 @@ class BlackScholes(Dynamics):
     """
 
     exact = lognormal = True
-    _mu: Schedule
-    _sigma: Schedule
+    _mu: Piecewise
+    _sigma: Piecewise
     _inverse: Tensor
 
     @torch_defaults()
     def __init__(self, mu: Any, sigma: Any, correlation: Any = None, dividend: Any = 0) -> None:
         self.mu, self.sigma = term_structure(mu, "dynamics.mu"), term_structure(sigma, "dynamics.sigma")
         self.dividend = term_structure(dividend, "dynamics.dividend")
-        if (Schedule(self.sigma, "dynamics.sigma").values <= 0).any():
+        if not waits(self.sigma) and (Piecewise(self.sigma, "dynamics.sigma").values <= 0).any():
             raise InputError(f"dynamics.sigma is {shown(self.sigma)}. A volatility must be positive, such as 0.2.")
         self.correlation = None if correlation is None else numbers(correlation, "dynamics.correlation")
         self._factor: Tensor | None = None
@@ -43,7 +45,7 @@ class BlackScholes(Dynamics):
             raise InputError("x0 must be positive under Black-Scholes. Use Diffusion for a state of either sign.")
         bound, dim = copy.copy(self), len(x0)
         bound._mu, bound._sigma, bound.yields = (
-            Schedule(getattr(self, name), f"dynamics.{name}", dim) for name in ("mu", "sigma", "dividend")
+            Piecewise(getattr(self, name), f"dynamics.{name}", dim) for name in ("mu", "sigma", "dividend")
         )
         bound.steady = all(schedule.steady for schedule in bound.schedules)
         bound.floor, bound.ceiling = x0 * 1e-30, torch.full_like(x0, torch.inf)
@@ -54,7 +56,7 @@ class BlackScholes(Dynamics):
         return bound
 
     @property
-    def schedules(self) -> list[Schedule]:
+    def schedules(self) -> list[Piecewise]:
         return [self._mu, self._sigma, self.yields]
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:

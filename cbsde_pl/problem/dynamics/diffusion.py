@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.formulas.values import numbers, per_asset, vector
-from cbsde_pl.problem.curve import Schedule, names_a_table, term_structure
+from cbsde_pl.problem.curve import names_a_table, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.stepping import Edge, noise_of
+from cbsde_pl.problem.piecewise import Piecewise
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -48,7 +50,7 @@ class Diffusion(Dynamics):
         bound._drift = UserFunction(self.drift, "dynamics.drift", "tx", "vector", parameters)
         bound._vol = UserFunction(self.vol, "dynamics.vol", "tx", "vol", parameters)
         bound.is_traded = self._traded(dim)
-        bound.yields = Schedule(self.dividend, "dynamics.dividend", int(bound.is_traded.sum()) or None)
+        bound.yields = Piecewise(self.dividend, "dynamics.dividend", int(bound.is_traded.sum()) or None)
         bound.steady = bound.yields.steady and "t" not in bound._drift.uses | bound._vol.uses
         bound._check_noise(x0)
         lower = bound._natural_floor(x0) if self.lower is None else per_asset(self.lower, dim, "dynamics.lower")

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters
+from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.values import number
-from cbsde_pl.problem.curve import Schedule, shown, term_structure
+from cbsde_pl.problem.curve import shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.stepping import Edge
+from cbsde_pl.problem.piecewise import Piecewise
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -23,6 +24,7 @@ class Heston(Dynamics):
     """
 
     edges = (Edge(0, 0.0, 1, power=1.0), Edge(1, 0.0, 1, power=0.5))
+    _mu: Piecewise
 
     @torch_defaults()
     def __init__(self, mu: Any, kappa: float, theta: float, xi: float, rho: float, dividend: Any = 0) -> None:
@@ -33,19 +35,28 @@ class Heston(Dynamics):
             raise InputError("Heston's kappa, theta and xi must not be negative. theta is a variance, such as 0.04.")
         if abs(self.rho) > 1:
             raise InputError(f"dynamics.rho is {self.rho}. A correlation lies between -1 and 1.")
-        self._mu, self.yields = Schedule(self.mu, "dynamics.mu", 1), Schedule(self.dividend, "dynamics.dividend", 1)
-        self.steady, self.invertible = self._mu.steady and self.yields.steady, self.xi > 0 and abs(self.rho) < 1
+        self.invertible = self.xi > 0 and abs(self.rho) < 1
 
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         if len(x0) != 2 or (x0 <= 0).any():
             raise InputError("Under Heston, x0 is the spot and its variance, both positive, such as [100, 0.04].")
         bound = copy.copy(self)
+        bound._mu, bound.yields = Piecewise(self.mu, "dynamics.mu", 1), Piecewise(self.dividend, "dynamics.dividend", 1)
+        bound.steady = bound._mu.steady and bound.yields.steady
         bound.floor, bound.ceiling = x0 * 1e-12, torch.full_like(x0, torch.inf)
         bound.is_traded = torch.tensor([True, False])
         return bound
 
+    def cautions(self, x0: Tensor) -> list[str]:
+        return [
+            f"{name} is {variance:g}, a variance that means a volatility of {variance**0.5:.0%}. Is a percent sign "
+            "missing? A volatility of 20% is a variance of 0.04, or 4%."
+            for name, variance in (("dynamics.theta", self.theta), ("x0[1]", float(x0[1])))
+            if variance >= 2
+        ]
+
     @property
-    def schedules(self) -> list[Schedule]:
+    def schedules(self) -> list[Piecewise]:
         return [self._mu, self.yields]
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from cbsde_pl.problem.curve import Schedule
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.piecewise import Piecewise
 
 
 class WithMemory(Dynamics):
@@ -25,7 +25,7 @@ class WithMemory(Dynamics):
         return self._market
 
     @property
-    def schedules(self) -> list[Schedule]:
+    def schedules(self) -> list[Piecewise]:
         return self._market.schedules
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from cbsde_pl.config.keys import squash
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Scope, function_of_time
+from cbsde_pl.formulas.parser import Formula
+from cbsde_pl.formulas.scope import Scope
+from cbsde_pl.formulas.user_function import UserFunction, function_of_time
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.schedule import event_times
 
@@ -30,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 class Event:
-    """``at`` is a list of times, a count of equal intervals, a frequency such as "quarterly", or "always"."""
+    """``at`` is a list of times, dates or tenors, a count, a frequency such as "quarterly", a Schedule or "always"."""
 
     #: Whether it can happen at all times, and whether the holder decides on it.
     may_be_always = is_choice = False
@@ -60,6 +62,18 @@ class Event:
             setattr(bound, f"_{key}", function_of_time(getattr(self, key), f"{name}.{key}", scope))
         return bound
 
+    @property
+    def formulas(self) -> list[Formula]:
+        """Once bound: those of its functions that are formulas."""
+        compiled = [getattr(self, f"_{key}") for key in self.functions]
+        return [formula for f in compiled if isinstance(f, UserFunction) for formula in f.formulas]
+
+    @property
+    def steady(self) -> bool:
+        """Once bound: whether it is known to do the same at all of its times."""
+        compiled = [getattr(self, f"_{key}") for key in self.functions]
+        return bool(compiled) and not any(isinstance(f, UserFunction) and "t" in f.uses for f in compiled)
+
     def watched(self, spacing: float, limited: bool) -> "Event":
         """What stands in for it on dates that far apart, if it happens always. The hedge may be ``limited``."""
         return self
@@ -71,6 +85,10 @@ class Event:
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         """Going forward from states x (n, d), where the claim is afterwards worth ``later``."""
         raise NotImplementedError
+
+    def paid(self, t: float, x: Tensor, later: Value) -> Tensor:
+        """A sample of what it pays, from states x (n, d)."""
+        return self.happen(t, x, later).cash
 
     def value_before(self, t: float, later: Value, x: Tensor) -> Tensor:
         """Going backward: (n,)."""

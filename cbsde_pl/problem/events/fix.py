@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Scope
+from cbsde_pl.formulas.scope import Scope
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, Value, never

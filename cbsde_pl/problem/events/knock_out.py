@@ -5,10 +5,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from cbsde_pl.formulas.user_function import Scope
+from cbsde_pl.formulas.scope import Scope
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, Value
-from cbsde_pl.problem.events.watched_barrier import WatchedBarrier
+from cbsde_pl.problem.events.watched_barrier import WatchedBarrier, best_rebate
 
 
 class KnockOut(Event):
@@ -38,6 +38,9 @@ class KnockOut(Event):
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         ends = self._when(t, x) != 0
         return Outcome(self._pays(t, x) * ends, ends, x)
+
+    def paid(self, t: float, x: Tensor, later: Value) -> Tensor:
+        return best_rebate(self._when(t, x), self._pays(t, x)) if self.always else super().paid(t, x, later)
 
     def __repr__(self) -> str:
         return f"KnockOut({self.when!r}, at={self.at!r}, pays={self.pays!r})"

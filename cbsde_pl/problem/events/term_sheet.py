@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.user_function import Parameters, UserFunction
+from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.formulas.whitelist import FUNCTIONS
 from cbsde_pl.input_limits import MAX_EVENTS, MAX_MEMORIES
 from cbsde_pl.problem.events.base import Event, before_events
@@ -17,14 +18,18 @@ from cbsde_pl.problem.events.fix import Fix
 _TAKEN = ("t", "x", "y", "z", "d", "e", "pi", "inf")
 
 
-def memory_of(events: Any, parameters: Parameters) -> dict[str, float]:
-    """The names of the memory with their starts, once the list of events has been checked."""
-    if not isinstance(events, list | tuple) or not all(isinstance(event, Event) for event in events):
-        raise InputError(f"events must be a list of Pay, Exercise, KnockOut and Fix, not {events!r:.80}.")
+def require_few(events: Sequence[Any]) -> None:
     if len(events) > MAX_EVENTS:
         raise InputError(
             f"There are {len(events)} events, and the limit is {MAX_EVENTS}. Let one event take many times."
         )
+
+
+def memory_of(events: Any, parameters: Parameters) -> dict[str, float]:
+    """The names of the memory with their starts, once the list of events has been checked."""
+    if not isinstance(events, list | tuple) or not all(isinstance(event, Event) for event in events):
+        raise InputError(f"events must be a list of Pay, Exercise, KnockOut and Fix, not {events!r:.80}.")
+    require_few(events)
     starts: dict[str, float] = {}
     for fix in (event for event in events if isinstance(event, Fix)):
         if fix.name in (*_TAKEN, *FUNCTIONS, *parameters, *starts) or keyword.iskeyword(fix.name):

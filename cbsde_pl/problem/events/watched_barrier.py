@@ -22,6 +22,11 @@ _PROBES = tuple(_OVERSHOOT * 2**k for k in range(12))
 _HALVINGS = 9
 
 
+def best_rebate(when: Tensor, pays: Tensor) -> Tensor:
+    """(1,), from (n,) and (n,). States far across a barrier are never reached, so a worse one may never be paid."""
+    return pays[when != 0].amax(0, keepdim=True) if when.any() else pays.new_zeros(1)
+
+
 class WatchedBarrier(Event):
     """``when`` and ``pays`` are functions of (t, x). The hedge may be ``limited``."""
 
@@ -56,6 +61,9 @@ class WatchedBarrier(Event):
             if len(rows):
                 cash = cash.index_copy(0, rows, self._continued(t, x[rows], dead[rows], distance[:, None], step, later))
         return Outcome(cash, ends, x)
+
+    def paid(self, t: float, x: Tensor, later: Value) -> Tensor:
+        return best_rebate(self._when(t, x), self._pays(t, x))
 
     def _continued(self, t: float, x: Tensor, dead: Tensor, distance: Tensor, step: Tensor, later: Value) -> Tensor:
         """The value (n,) at points that lie ``distance`` (n, 1) of their ``step`` (n, d) from the barrier."""
