@@ -1,11 +1,8 @@
 """The shift of a level at which the claim with a free hedge costs as much as the claim under the limit."""
 
-import copy
-import dataclasses
 import functools
 import itertools
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,8 +14,8 @@ from cbsde_pl.analysis.importance import bridge_step
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError, nearest
 from cbsde_pl.formulas.constants import constant
-from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
+from cbsde_pl.problem.levels import levels_in, shifted, size_of
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
@@ -28,45 +25,11 @@ from cbsde_pl.sampling.transitions import advance
 _NUMBERS = 2**23
 #: The shifts that are tried, in standard deviations of the price at T, until one brackets the reserve.
 _TRIALS = (0.02, 0.06, 0.15, 0.4, 1.0, 2.5)
-_OPERAND = r"(?<![\w.\[])(?:[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?%?|[^\W\d]\w*)(?![\w.(\[%])"
-_COMPARED = re.compile(rf"(?<=[<>])=?\s*({_OPERAND})|({_OPERAND})(?=\s*[<>])")
-_FORMULAS = ("amount", "pays", "when", "update")
 
 
 def _level(word: str) -> str | float:
     """A parameter's name, or the number that it spells."""
     return constant(word, "A level", {}) if word[:1].isdigit() else word
-
-
-def _levels_in(problem: Problem) -> list[str | float]:
-    """The parameters and the numbers that the payoff or an event compares something with."""
-    texts = [problem.payoff, *(getattr(event, key, None) for event in problem.events for key in _FORMULAS)]
-    found = [match[1] or match[2] for text in texts if isinstance(text, str) for match in _COMPARED.finditer(text)]
-    levels = [_level(word) for word in found]
-    return [level for level in dict.fromkeys(levels) if _size(problem, level)]
-
-
-def _size(problem: Problem, level: str | float) -> float:
-    value = problem.parameters.get(level, 0) if isinstance(level, str) else level
-    return float(numbers(value, str(level), infinite=True).mean().nan_to_num(posinf=0.0, neginf=0.0))
-
-
-def _shifted(problem: Problem, level: str | float, factor: float) -> Problem:
-    """A parameter moves wherever it is used, and a number wherever something is compared with it."""
-    if isinstance(level, str):
-        moved = numbers(problem.parameters[level], level) * factor
-        return dataclasses.replace(problem, parameters={**problem.parameters, level: moved.tolist()})
-
-    def swap(match: re.Match[str]) -> str:
-        word = match[1] or match[2]
-        return match[0].replace(word, repr(level * factor)) if _level(word) == level else match[0]
-
-    events = list(map(copy.copy, problem.events))
-    for event, key in itertools.product(events, _FORMULAS):
-        if isinstance(text := getattr(event, key, None), str):
-            setattr(event, key, _COMPARED.sub(swap, text))
-    payoff = _COMPARED.sub(swap, problem.payoff) if isinstance(problem.payoff, str) else problem.payoff
-    return dataclasses.replace(problem, payoff=payoff, events=events)
 
 
 def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
@@ -108,10 +71,10 @@ def level_shifts(
     free: Run, reserve: float, levels: Sequence[str | float], seed: int
 ) -> tuple[list[dict[str, Any]], dict[str, str]]:
     """For each level, with the others held: its value, and the shift that adds ``reserve`` to the price of ``free``."""
-    problem, known = free.stated, _levels_in(free.stated)
+    problem, known = free.stated, levels_in(free.stated)
     levels = [_level(level) if isinstance(level, str) else float(level) for level in levels]
     for level in (
-        level for level in levels if level not in known and not (isinstance(level, str) and _size(problem, level))
+        level for level in levels if level not in known and not (isinstance(level, str) and size_of(problem, level))
     ):
         raise InputError(f"The claim has no level {level}. {nearest(level, map(str, [*problem.parameters, *known]))}")
     if not isinstance(free.model.driver, DifferentialRates) or not (levels or known):
@@ -122,11 +85,11 @@ def level_shifts(
     deviation, start = min(0.35, float((frame.unit / frame.origin.abs())[: free.dim].min())), price(problem)
     for level in levels or known:
         missing = functools.cache(
-            lambda share, level=level: price(_shifted(problem, level, 1 + share)) - start - reserve
+            lambda share, level=level: price(shifted(problem, level, 1 + share)) - start - reserve
         )
         trials = (sign * deviation * trial for trial in _TRIALS for sign in (1, -1))
         far = next((share for share in trials if missing(share) >= 0), None) if reserve > 0 else 0.0
-        name, size = level if isinstance(level, str) else f"{level:g}", _size(problem, level)
+        name, size = level if isinstance(level, str) else f"{level:g}", size_of(problem, level)
         if far is None:
             left_out[f"shift of {name}"] = "No shift of this level alone costs as much as the limit does."
         else:
