@@ -1,16 +1,18 @@
 """Opening a finished run."""
 
 import os
+import warnings
 from typing import Any
 
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.api.solution import Solution
-from cbsde_pl.errors import RunDirectoryError
+from cbsde_pl.errors import AccuracyWarning, MisreadError, RunDirectoryError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.imports import needs_code
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.problem.spec import build_constraint, build_problem
+from cbsde_pl.report.understood import recall
 from cbsde_pl.storage.directory import NewerFormatError, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults
@@ -43,7 +45,11 @@ def open_run(directory: str | os.PathLike[str], problem: Problem | None = None) 
     if problem is not None:
         run.require_same({"problem": describe(problem)}, fingerprint(problem))
     elif not needs_code(spec):
-        problem = build_problem(spec)
+        try:
+            problem = build_problem(spec)
+            recall(problem, result.get("understood"))
+        except MisreadError as error:
+            warnings.warn(f"The release that made this run misread its problem. {error}", AccuracyWarning, stacklevel=4)
     constraint = model_of(problem).constraint if problem else None
     if problem is None and not needs_code(spec["constraint"]):
         constraint = build_constraint(spec)

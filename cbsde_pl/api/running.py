@@ -21,6 +21,7 @@ from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, Rules, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
@@ -52,11 +53,13 @@ def run_solver(
             with _collected() as notes:
                 refinement = Refinement(model, settings, ranks.device, rules)
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
+                if (understood := dict(understood_lines(problem))) and directory:
+                    ranks.on_rank_zero(lambda: directory.note_understood(understood))
                 attempt = refinement.run(fitter)
                 surface, result = attempt.surface, _conclude(refinement, attempt)
             seconds = refinement.stored_seconds + time.monotonic() - began
             notes = list(dict.fromkeys([*model.cautions(), *notes]))
-            result |= {"seconds": seconds, "warnings": notes, "stages": attempt.stages}
+            result |= {"seconds": seconds, "warnings": notes, "understood": understood, "stages": attempt.stages}
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
     for note in result.get("warnings", []) if ranks.rank == 0 else []:

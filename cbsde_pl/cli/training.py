@@ -12,6 +12,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.problem.spec import problem_from
 from cbsde_pl.report.summary import result_lines
+from cbsde_pl.report.understood import recall, understood_lines
 from cbsde_pl.storage.directory import RunDirectory
 from cbsde_pl.storage.files import write_bytes, write_json
 
@@ -23,21 +24,25 @@ def _new_directory(name: str) -> Path:
 
 
 def train_command(arguments: Namespace) -> None:
+    manifest = {}
     if arguments.resume:
         if arguments.config:
             raise InputError("--resume takes the config from the run. Drop CONFIG, or use --out in place of --resume.")
-        config = Config(RunDirectory(arguments.resume).manifest()["config"], arguments.resume)
+        manifest = RunDirectory(arguments.resume).manifest()
+        config = Config(manifest["config"], arguments.resume)
     else:
         config = Config.read(arguments.config or "ladder_1d")
     config = config.overridden(arguments.overrides)
     problem, settings = problem_from(config), config.settings()
+    recall(problem, manifest.get("understood"))
     from cbsde_pl.api.running import run_solver
 
     path = Path(arguments.resume or arguments.out or _new_directory(config.name)).expanduser()
     with resumable(path, ["train", "--resume", str(path)]):
         run = run_solver(problem, settings, path, progress=True, description=config.description)
-    lines = [*result_lines(run.result), ("time", f"{run.result['seconds']:.1f} s"), ("run", str(path))]
-    show({**run.result, "directory": str(path)}, lines, arguments.json)
+    understood = understood_lines(problem)
+    lines = [*result_lines(run.result), *understood, ("time", f"{run.result['seconds']:.1f} s"), ("run", str(path))]
+    show({**run.result, "understood": dict(understood), "directory": str(path)}, lines, arguments.json)
 
 
 def facelift_command(arguments: Namespace) -> None:

@@ -12,11 +12,11 @@ from cbsde_pl.analysis.finite_differences import GridSolution, finite_difference
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.backtest.trading import backtest, fresh_scenarios
 from cbsde_pl.errors import InputError
-from cbsde_pl.problem.problem import model_of
 from cbsde_pl.report import figures
 from cbsde_pl.report.event_figures import events, reserve_by_date
 from cbsde_pl.report.style import png
 from cbsde_pl.report.summary import backtest_rows, greek_lines, html_table, reserve_lines, result_lines
+from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.risk.reserve import reserve
 from cbsde_pl.risk.sensitivities import sensitivities
 
@@ -55,7 +55,7 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
         else _text("`cbsde greeks` gives them."),
         "<h2>Problem</h2>",
         _yaml(config["problem"]),
-        *_schedule(run),
+        html_table(understood_lines(run.stated)),
         _text(
             f"{len(run.dates)} constraint dates, 0 and T included, and {len(run.surface.grid.times) - 1} time steps."
         ),
@@ -116,16 +116,6 @@ def _reserve(run: Run, unconstrained: Callable[[], Run]) -> list[str]:
         html_table(reserve_lines(found)[1:]),
         *[figure] * (len(found["by_date"]) > 1),
     ]
-
-
-def _schedule(run: Run) -> list[str]:
-    """What the counts, frequencies and dates of the events came to."""
-    rows = []
-    for place, event in enumerate(model_of(run.stated).events):
-        times = [f"{t:.4g}" for t in event.times]
-        listed = ", ".join(times if len(times) < 14 else [*times[:6], "…", *times[-3:]]) + f" ({len(times)} in all)"
-        rows.append((f"events[{place}], {type(event).__name__}", "always" if event.always else f"at t = {listed}"))
-    return [html_table(rows)] * bool(rows)
 
 
 def _text(text: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbsde_pl.analysis.run import Run
+from cbsde_pl.report.understood import understood_lines
 
 
 def _figure(value: float, digits: int) -> str:
@@ -111,6 +112,7 @@ def run_lines(run: Run) -> list[tuple[str, str]]:
     """All that is worth seeing of a run at a glance."""
     grid = run.surface.grid
     lines = result_lines(run.result)
+    lines += understood_lines(run.problem) if run.problem else run.result.get("understood", {}).items()
     lines.append(("grid", f"{len(grid.dates)} constraint dates and {grid.last} time steps, to T = {grid.times[-1]:g}"))
     lines.append(("time", f"{run.result['seconds']:.1f} s"))
     lines += [("run", str(run.directory))] if run.directory else []

@@ -105,6 +105,10 @@ class RunDirectory:
         manifest = self.manifest() if self.started else Rules()._asdict()
         return Rules(bool(manifest.get("graded", False)), bool(manifest.get("rounded", True)))
 
+    def note_understood(self, lines: dict[str, str]) -> None:
+        """Keep how the input was read, which the config's plain times and values no longer show."""
+        write_json(self.path / "run.json", self.manifest() | {"understood": lines})
+
     def _migrate(self) -> None:
         """Before an older run is continued. Its finished stages serve as they are, but not format 1's fit under way."""
         manifest = self.manifest()
