@@ -4,13 +4,14 @@ import calendar
 import contextlib
 import datetime
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import AccuracyWarning, InputError, MisreadError
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -37,6 +38,12 @@ _IN_TEXT = (
 )
 #: A pattern for a date within a formula, perhaps in quotes.
 DATE_IN_TEXT = rf"""["']?(?i:{"|".join(_IN_TEXT)})(?:[T ]00:00(?::00)?)?(?![\w.%])["']?"""
+_NUMBERED = r"(?:0?[1-9]|1[0-2])"
+_MONTH_AND_YEAR = re.compile(
+    rf"20\d\d[-/]{_NUMBERED}|{_NUMBERED}[-/]20[2-9]\d|0[1-9][-/]\d\d|{_NUMBERED}-[2-9]\d|{_MONTH}[-/ ]+(?:20)?\d\d"
+)
+#: The years that a fraction such as 12/27 is taken to end in, and those of them that also divide a year.
+_YEARS, _DIVISORS = range(25, 40), (25, 26, 30, 32, 36)
 
 _PERIOD = r"(\d{1,5}(?:\.\d+)?) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?"
 _MONTHS_AND_DAYS = {"d": (0, 1), "w": (0, 7), "m": (1, 0), "y": (12, 0)}
@@ -107,6 +114,18 @@ def orders_of(values: Iterable[Any], key: str) -> list[str]:
     if not fitting:
         raise InputError(f"{key}: some dates have the day first, and others the month. Write YYYY-MM-DD.")
     return [order for order in ORDERS if order in fitting]
+
+
+def refuse_a_month(text: str, key: str, dated: bool) -> None:
+    """For a time that would pass as arithmetic, such as 12/27. The problem may be ``dated``."""
+    fraction = re.fullmatch(rf"({_NUMBERED})/(\d\d)", text)
+    year = int(fraction[2]) if fraction else 0
+    remedy = "Write a whole date as YYYY-MM-DD, or arithmetic with spaces around its sign."
+    if _MONTH_AND_YEAR.fullmatch(text.lower()) or (year in _YEARS and (dated or year not in _DIVISORS)):
+        raise MisreadError(f"{key}: {text} looks like a month and a year. {remedy}")
+    if fraction and year in _YEARS and fraction[1] != "1":
+        message = f"{key}: {text} is read as a fraction, and not as a month and a year. {remedy}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
 def _tidy(text: str) -> str:

@@ -3,8 +3,8 @@
 Every value is a matrix with 1 or n rows, and with one column or one for each asset.
 """
 
-import copy
 import datetime
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError, MisreadError, nearest
 from cbsde_pl.formulas.calendar import Dated
-from cbsde_pl.formulas.dates import DATE_IN_TEXT, as_date
+from cbsde_pl.formulas.dates import DATE_IN_TEXT, as_date, refuse_a_month
 from cbsde_pl.formulas.scope import Scope
 from cbsde_pl.formulas.syntax import Node, Term
 from cbsde_pl.formulas.values import vector
@@ -60,7 +60,17 @@ class Formula:
         self.root = _Parser(text, variables, parameters, name).parse()
         self.name, self.names = name, self.root.names
         used = {key: parameters[key] for key in self.names if key in parameters}
-        self._arguments = (text, variables, copy.copy(parameters) if isinstance(parameters, Scope) else used, name)
+        self._arguments = (text, variables, parameters.within(used) if isinstance(parameters, Scope) else used, name)
+        if isinstance(parameters, Scope) and "t" in self.names:
+            self._note_times(variables, parameters)
+
+    def _note_times(self, variables: tuple[str, ...], scope: Scope) -> None:
+        """Of the constants that t is compared with."""
+        pairs = [pair for term in self.root.walk() if term.kind == "compare" for pair in itertools.pairwise(term.parts)]
+        for clock, time in (*pairs, *(pair[::-1] for pair in pairs)):
+            if clock.kind == "name" and clock.uses({"t"}) and not time.uses({*variables, "d"}):
+                refuse_a_month(self.text[time.start : time.end], self.name, dated=bool(scope.calendar.start))
+                scope.compared.setdefault(self.name, set()).update(time.constant().flatten().tolist())
 
     def evaluate(self, **variables: Any) -> Tensor:
         """(n, 1) or (n, d), from x and z (n, d), y (n,) and a float t. Without variables n is 1."""

@@ -1,9 +1,8 @@
 """What the names and the dates in a formula stand for."""
 
-import copy
 import datetime
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 from cbsde_pl.formulas.calendar import Calendar
 
@@ -18,13 +17,20 @@ class Scope(dict[str, Any]):
     def __init__(self, parameters: Parameters, memory: tuple[str, ...] = (), calendar: Calendar | None = None) -> None:
         super().__init__(parameters)
         self.memory, self.calendar = memory, calendar or Calendar()
-        #: The dates that formulas have named so far, by key.
+        #: The dates that formulas have named so far, and the numbers that they have compared t with, by key.
         self.dates: dict[str, set[datetime.date]] = {}
+        self.compared: dict[str, set[float]] = {}
         self._days: Mapping[float, datetime.date] = {}
 
-    def on(self, days: Mapping[float, datetime.date]) -> Self:
+    def within(self, parameters: Parameters) -> "Scope":
+        """The same, with only these parameters."""
+        scope = Scope(parameters)
+        vars(scope).update(vars(self))
+        return scope
+
+    def on(self, days: Mapping[float, datetime.date]) -> "Scope":
         """For an event that happens on these days, by time."""
-        scope = copy.copy(self)
+        scope = self.within(self)
         scope._days = days
         return scope
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 Node = Callable[[dict[str, Tensor]], Tensor]
@@ -30,6 +31,10 @@ class Term:
         yield self
         for part in self.parts:
             yield from part.walk()
+
+    def constant(self) -> Tensor:
+        """Its value (1, k), if it has no variables."""
+        return self.run({"x": torch.zeros(1, 1, dtype=torch.float64)})
 
     def uses(self, names: Collection[str]) -> bool:
         return not self.names.isdisjoint(names)

@@ -34,7 +34,7 @@ class TimeTable(Table):
     """``others`` are the names of its columns that hold no times."""
 
     def __init__(self, path: Path, decimal: str | None, encoding: str | None) -> None:
-        super().__init__(path, None, decimal or ".", encoding, known=[*_VALUE_COLUMNS, *reversed(_TIME_COLUMNS)])
+        super().__init__(path, None, decimal or ".", encoding, known=[*_VALUE_COLUMNS, *_TIME_COLUMNS, *_NAMES[::-1]])
         found = [name for name in _TIME_COLUMNS if name in self.names]
         if not found:
             raise InputError(f"{path} has no column of times in its header. Name it t, date or tenor.")

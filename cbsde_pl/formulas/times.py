@@ -3,25 +3,20 @@
 import datetime
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from cbsde_pl.errors import AccuracyWarning, InputError, MisreadError
-from cbsde_pl.formulas.calendar import Calendar, When, dashed
+from cbsde_pl.errors import InputError, MisreadError
+from cbsde_pl.formulas.calendar import When, dashed
 from cbsde_pl.formulas.constants import constant
-from cbsde_pl.formulas.dates import ORDERS, Tenor, as_date, as_tenor, orders_of
+from cbsde_pl.formulas.dates import ORDERS, Tenor, as_date, as_tenor, orders_of, refuse_a_month
 from cbsde_pl.formulas.scope import Parameters, Scope
 from cbsde_pl.formulas.values import number, vector
 from cbsde_pl.input_limits import MAX_DATES
 
-_MONTH = r"(?:0?[1-9]|1[0-2])"
-_MONTH_AND_YEAR = re.compile(rf"20\d\d[-/]{_MONTH}|{_MONTH}[-/]20[2-9]\d|0[1-9][-/]\d\d|{_MONTH}-[2-9]\d")
-#: The years that a fraction such as 12/27 is taken to end in, and those of them that also divide a year.
-_YEARS, _DIVISORS = range(25, 40), (25, 26, 30, 32, 36)
 #: The numbers that spreadsheets give to the dates from 1954 to 2119.
 _SERIALS = (20_000, 80_000)
 
@@ -33,7 +28,7 @@ def read_time(value: Any, key: str, scope: Parameters | None = None, orders: Seq
     if when := as_date(dashed(value), key, orders) or as_tenor(value):
         return when
     if isinstance(value, str):
-        _refuse_a_month(value.strip(), key, scope.calendar if isinstance(scope, Scope) else Calendar())
+        refuse_a_month(value.strip(), key, dated=isinstance(scope, Scope) and bool(scope.calendar.start))
     return constant(value, key, {} if scope is None else scope)
 
 
@@ -77,18 +72,6 @@ def listed_times(read: Any, key: str) -> Any:
 def is_dated(when: Any) -> bool:
     """Whether its time depends on the valuation date."""
     return isinstance(getattr(when, "stated", when), datetime.date | Tenor)
-
-
-def _refuse_a_month(text: str, key: str, calendar: Calendar) -> None:
-    fraction = re.fullmatch(rf"({_MONTH})/(\d\d)", text)
-    year = int(fraction[2]) if fraction else 0
-    spaced = text.replace("/", " / ").replace("-", " - ")
-    remedy = f"Write a whole date as YYYY-MM-DD, or arithmetic with spaces, as in {spaced}."
-    if _MONTH_AND_YEAR.fullmatch(text) or (year in _YEARS and (calendar.start or year not in _DIVISORS)):
-        raise InputError(f"{key}: {text} looks like a month and a year. {remedy}")
-    if fraction and year in _YEARS and fraction[1] != "1":
-        message = f"{key}: {text} is read as a fraction, and not as a month and a year. {remedy}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
 def unit_cautions(stated: Sequence[When], maturity: float, key: str) -> list[str]:

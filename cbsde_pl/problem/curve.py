@@ -117,7 +117,9 @@ def _value_column(table: TimeTable, asked: kinds.Kind | None) -> str:
     if asked and len(others) > 1:
         others = [name for name in others if kinds.kind_in(table.title(name)) is asked] or others
     others = ["value"] if "value" in others else others
-    if len(others) != 1:
+    if not others:
+        raise InputError(f"{table.path} has no numbers beside its times. Add a column of them, under a header.")
+    if len(others) > 1:
         raise InputError(
             f"{table.path} has {len(others)} columns of numbers beside its times. Keep one, or say which is meant, "
             "as in {type: zero_rates, file: NAME}."

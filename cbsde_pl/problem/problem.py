@@ -33,7 +33,7 @@ from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
 from cbsde_pl.problem.events.turns import bound_in_turns
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.reach import out_of_reach
-from cbsde_pl.problem.units import maturity_in_days, missing_percent_signs
+from cbsde_pl.problem.units import maturity_in_days, missing_percent_signs, times_out_of_reach
 from cbsde_pl.torch_state import torch_defaults
 
 #: The times at which a payment that may be made at any time is sampled.
@@ -106,7 +106,7 @@ class Model:
         """Signs that the problem is not the one that was meant."""
         note = f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(self.opening.cash):g}."
         schedules, maturity = [*self.dynamics.schedules, *self.driver.schedules], self.maturity
-        units = missing_percent_signs(schedules, self.reading.tables, maturity) + maturity_in_days(schedules, maturity)
+        units = missing_percent_signs(schedules, maturity) + maturity_in_days(schedules, maturity)
         units += self.dynamics.market.cautions(self.x0)
         # In the wrong units the paths say nothing of what is within reach.
         units = units or out_of_reach(
@@ -197,8 +197,9 @@ class Problem:
         merged_settings(self.settings)
         maturity, tables = float(self.maturity), tables_in(self.dynamics, self.driver)
         doubts = [note for key, table in tables.items() for note in table.cautions(maturity, key)]
-        scope, market_scope = Scope(self.parameters, tuple(starts), calendar), Scope(self.parameters, (), calendar)
-        scope.dates = market_scope.dates
+        scope = Scope(self.parameters, tuple(starts), calendar)
+        market_scope = scope.within(scope)
+        market_scope.memory = ()
         dynamics, x0 = self.dynamics.bind(x0, market_scope), torch.cat([x0, x0.new_tensor([*starts.values()])])
         dynamics = WithMemory(dynamics, len(starts)) if starts else dynamics
         model = Model(
@@ -210,8 +211,9 @@ class Problem:
             maturity,
             bound_in_turns(self.events, dynamics, maturity, scope),
             scope.memory,
-            Reading(calendar, tables, scope.dates, list(dict.fromkeys(doubts))),
+            Reading(calendar, tables, scope.dates, doubts),
         )
+        doubts += times_out_of_reach(scope.compared, maturity)
         if len(model.event_times) > MAX_DATES:
             raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
         for schedule in (*dynamics.schedules, *model.driver.schedules):

@@ -17,9 +17,11 @@ from cbsde_pl.problem.events.base import Event
 _PATHS, _STEPS = 256, 16
 #: With more times of events than this the memory is not followed, and its levels are not judged.
 _MOST_TIMES = 400
+#: So few of those paths may pass a level that is out of all reach.
+_RARE = 0.015
+_DISTANCES = ("abs", "pos", "norm", "pow")
 #: A term with its sign in a sum.
 _Signed = list[tuple[int, Term]]
-_NOWHERE = {"x": torch.zeros(1, 1, dtype=torch.float64)}
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Reach:
 
     def cautions(self, formula: Formula, first: float) -> Iterator[str]:
         """For a formula that is evaluated from the time ``first`` on."""
-        assets, maturity = self.states.shape[2] - len(self.memory), self.times[-1]
+        assets = self.states.shape[2] - len(self.memory)
         rows = [k for k, t in enumerate(self.times) if t >= first]
         rows = rows[:: -max(1, len(rows) // _STEPS)]
         states = self.states[rows].flatten(0, 1)
@@ -69,15 +71,6 @@ class Reach:
                         f"{place} the level {found[0]:.4g} is out of all reach of what it is compared with, which is "
                         f"about {found[1]:.4g}. State both in the same units: 95% is 0.95, and not 95% of the spot."
                     )
-            for pair in term.inequalities():
-                for clock, level in (pair, pair[::-1]):
-                    if clock.kind == "name" and clock.uses({"t"}) and not level.uses({"t", *state}):
-                        time = float(level.run(scope).max())
-                        if 7 <= abs(time) < math.inf and abs(time) > 10 * maturity:
-                            yield (
-                                f"{place} the time {time:.8g} is out of all reach of t, which runs to {maturity:.4g}. "
-                                "Give years, as in 30/365, or a date as YYYY-MM-DD."
-                            )
 
 
 def out_of_reach(
@@ -113,7 +106,7 @@ def _switches(term: Term) -> list[_Signed]:
 def _addends(difference: _Signed, state: Collection[str]) -> _Signed:
     """With sums opened, and without a factor of the whole, as in pos(2 * (x - 1))."""
     addends = [addend for pair in difference for addend in _opened(*pair)]
-    rest = [term for _, term in addends if term.kind != "number" or term.run(_NOWHERE).any()]
+    rest = [term for _, term in addends if term.kind != "number" or term.constant().any()]
     if len(rest) == 1 and rest[0].kind == "product":
         moving = [part for part in rest[0].parts if part.uses(state)]
         if len(moving) == 1 and moving[0] in rest[0].factors():
@@ -139,10 +132,13 @@ def _missed(addends: _Signed, state: Collection[str], scope: dict[str, Tensor]) 
     size, level, gap = moving.abs().median(0).values, fixed.abs().median(0).values, moving - fixed
     # Flags and counts are rare by design, and so is what has not moved at all.
     judged = (moving % 1 != 0).any(0) & (moving.std(0) > 0) & (size > 0) & (moving * fixed > 0).any(0)
-    judged &= (gap > 0).all(0) | (gap < 0).all(0)
+    above = (gap > 0).double().mean(0)
+    judged &= torch.minimum(above, 1 - above) < _RARE
     ratio = level / size
-    low = ratio < torch.where(level <= 2, 1 / 4, 1 / 12)
-    high = (ratio > 5) & (level > 1.5 * moving.abs().amax(0))
+    # A distance comes near 0 without passing it, so a narrow band around a level is within its reach.
+    distance = any(part.kind in _DISTANCES for _, term in addends if term.uses(state) for part in term.walk())
+    low = (ratio < torch.where((level <= 2) & (size > 3), 1 / 4, 1 / 12)) & (not distance)
+    high = (ratio > 5) & (level > 1.5 * moving.abs().quantile(1 - _RARE, 0))
     # 1e-8 guards a logarithm, and 1e9 switches a barrier off.
     meant = ((ratio < 1e-4) | (ratio > 1e4)) & ((level < 0.1) | (level > 200))
     columns = (judged & (low | high) & ~meant).nonzero()[:, 0]

@@ -1,19 +1,22 @@
 """Numbers so large that they were probably meant in another unit: as percentages, or as days."""
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from cbsde_pl.problem.piecewise import Piecewise
-from cbsde_pl.problem.pillars import Pillars
 
+HIGH_VOLATILITY = 2.0
 #: By key: the size from which a value is in doubt, and that for the root mean square over the claim's life. A
 #: volatility may be high for a day, and a share may be very hard to borrow.
-_LIMITS = {"sigma": (6.0, 2.0), "vol": (6.0, 2.0), "mu": (1.0, 1.0), "short_fee": (1.0, 1.0)}
+_LIMITS = {"sigma": (6.0, HIGH_VOLATILITY), "mu": (1.0, 1.0), "short_fee": (1.0, 1.0)}
 _RATE = (0.5, 0.5)
 #: A maturity that is likelier to be in days than in years, beside a volatility that is plainly one for a year.
-_MANY_YEARS, _YEARLY_VOLATILITY = 50, 0.08
+_MANY_YEARS, _YEARLY_VOLATILITY = 30, 0.08
 
 
-def _caution(key: str, value: float) -> str:
+def percent_caution(key: str, value: float) -> str:
     factors = " If they are discount factors, head their column discount_factor." * (
         0.5 < value <= 1 and key.startswith("driver")
     )
@@ -23,7 +26,7 @@ def _caution(key: str, value: float) -> str:
     )
 
 
-def missing_percent_signs(schedules: list[Piecewise], tables: dict[str, Pillars], maturity: float) -> list[str]:
+def missing_percent_signs(schedules: list[Piecewise], maturity: float) -> list[str]:
     """A caution for each key."""
     found: dict[str, float] = {}
     for schedule in schedules:
@@ -34,9 +37,7 @@ def missing_percent_signs(schedules: list[Piecewise], tables: dict[str, Pillars]
             found[schedule.name] = float(values.flat[abs(values).argmax()])
     if found.get("driver.borrow") == found.get("driver.lend"):
         found.pop("driver.borrow", None)
-    if (local := tables.get("dynamics.vol")) and local.values.median() >= _LIMITS["vol"][1]:
-        found["dynamics.vol"] = float(local.values.median())
-    return [_caution(key, value) for key, value in found.items()]
+    return [percent_caution(key, value) for key, value in found.items()]
 
 
 def maturity_in_days(schedules: list[Piecewise], maturity: float) -> list[str]:
@@ -46,3 +47,14 @@ def maturity_in_days(schedules: list[Piecewise], maturity: float) -> list[str]:
         f"If it is in days, write {maturity:.0f}D."
     )
     return [note] * (maturity > _MANY_YEARS and max(sigmas, default=0) >= _YEARLY_VOLATILITY)
+
+
+def times_out_of_reach(compared: Mapping[str, set[float]], maturity: float) -> list[str]:
+    """From the numbers that each key's formula compares t with."""
+    return [
+        f"{key}: the time {time:.8g} is out of all reach of t, which runs to {maturity:.4g}. "
+        "Give years, as in 30/365, or a date as YYYY-MM-DD."
+        for key, times in compared.items()
+        for time in sorted(times)
+        if 7 <= abs(time) < math.inf and abs(time) > 10 * maturity
+    ]

@@ -124,6 +124,7 @@ def test_years_that_were_said_to_be_years_are_stored_as_such():
         ("lend", "t,implied_vol\n1,0.2\n", "is a rate, but its curve holds implied volatilities"),
         ("sigma", "t,df\n1,0.97\n", "is a volatility, but its curve holds discount factors"),
         ("vol", "t,x,implied_vol\n1,0.5,0.2\n1,2,0.2\n", "needs local ones"),
+        ("vol", "t,,1,2\n1,0.2,0.2,0.2\n", "no spot"),
         ("sigma", "t,iv\n6M,0.4\n1Y,0.2\n", "at 1Y has no more total variance.*6M"),
         ("lend", "t,df\n1,97\n", "price of 1"),
         ("lend", "t,zero rate (annual)\n1,0.03\n", "compounded"),

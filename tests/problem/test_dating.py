@@ -139,6 +139,8 @@ def _at(text):
         (["problem.maturity=12/27"], "a month and a year"),
         ([*DATED, "problem.maturity=6/30"], "a month and a year"),
         (["problem.maturity=03/2028"], "a month and a year"),
+        (["problem.maturity=Dec-27"], "a month and a year"),
+        (["problem.events=[{type: pay, amount: t > 12/27, at: 2}]"], "a month and a year"),
         ([_at("2027-03")], "a month and a year"),
         (["time.dates=[2027-03-17]"], "needs problem.valuation_date"),
         ([*DATED, "problem.maturity=46630"], "spreadsheet"),

@@ -66,6 +66,9 @@ AVERAGE = [Fix("average", 0, "average + x / 12", 12)]
         ({"dynamics": BlackScholes(0, 0.2, dividend=2)}, "dynamics.dividend is 2"),
         ({"dynamics": BlackScholes(0, 8), "maturity": 0.1}, "dynamics.sigma is 8"),
         ({"dynamics": Heston(0, 1, 4, 0.5, 0), "x0": [100, 0.04], "payoff": "x[0]"}, "dynamics.theta is 4"),
+        ({"dynamics": Diffusion(0, "8 * x"), "maturity": 0.1}, "dynamics.vol / x is 8"),
+        ({"dynamics": Diffusion(0, "where(t < 90, 0.2, 0.3) * x")}, "dynamics.vol: the time 90"),
+        ({"payoff": "pos(x - 95%)", "dynamics": BlackScholes(0, 0.6), "maturity": 3}, "the level 0.95"),
         ({"maturity": 182}, "182D"),
         ({"payoff": "pos(x - 95%)"}, "the level 0.95 is out of all reach"),
         ({"payoff": "max(10 * (k - x), 0)", "parameters": {"k": 0.95}}, "the level 0.95"),
@@ -86,6 +89,8 @@ def test_a_number_out_of_all_proportion_is_pointed_out(changes, message):
     "changes",
     [
         {"payoff": "pos(x - 20) + pos(x - 300)", "maturity": 0.02},
+        {"payoff": "(abs(x - 113) < 0.05) + ((x - 90)^2 < 0.1)"},
+        {"payoff": "x < 0.2", "x0": [1]},
         {"payoff": "log(max(x, 1e-8)) * (x < 1e9) * (x > 0)"},
         {"payoff": "pos(average - 100) + pos(x - average - 0.5)", "events": AVERAGE},
         {"payoff": "missed > 11", "events": [Fix("missed", 0, "missed + (x < 40)", 12)]},

@@ -17,6 +17,7 @@ from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.stepping import Edge, noise_of
 from cbsde_pl.problem.piecewise import Piecewise
+from cbsde_pl.problem.units import HIGH_VOLATILITY, percent_caution
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -67,6 +68,14 @@ class Diffusion(Dynamics):
             if math.isfinite(level)
         ]
         return bound
+
+    def cautions(self, x0: Tensor) -> list[str]:
+        assets = [e.axis for e in self.edges if not e.level and abs(e.power - 1) < 1e-3 and self.is_traded[e.axis]]
+        x0 = x0[: len(self.floor)]
+        relative = (noise_of(self.vol_at(0.0, x0[None]))[0] / x0)[assets].tolist()
+        return (
+            [percent_caution("dynamics.vol / x", max(relative))] if max(relative, default=0) >= HIGH_VOLATILITY else []
+        )
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         return self._drift(t + h / 2, x)

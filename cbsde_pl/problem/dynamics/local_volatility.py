@@ -103,7 +103,7 @@ def _from_pairs(table: TimeTable, name: str) -> _Rows:
 
 def _from_columns(table: TimeTable) -> _Rows:
     headers = [name for name in table.others if any(read_number(name, mark) for mark in ".,")]
-    for name in {*table.numeric()} & {*table.others} - {*headers}:
+    for name in {*table.numeric()} & {"", *table.others} - {*headers}:
         raise InputError(f"{table.path} has a column of numbers headed {name!r}, which is no spot. Mend or drop it.")
     if len(headers) > 1:
         stated, rows = table.read(headers)
