@@ -19,7 +19,7 @@ from cbsde_pl.api.user_code import Code, forget, problem_and_code
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError, StorageError
 from cbsde_pl.problem.description import describe
-from cbsde_pl.problem.problem import Problem
+from cbsde_pl.problem.problem import Problem, model_of
 
 Result = dict[str, Any]
 #: A solve sets state of its whole process, so a worker with several threads takes one at a time.
@@ -33,13 +33,20 @@ class Job:
     config: Config
     out: Path | None
     code: Code | None
+    #: Doubts about the config as it was stated, which its plain form may no longer show.
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: Config) -> "Job":
         """Raises InputError for a bad config."""
-        problem, code = problem_and_code(config)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            problem, code = problem_and_code(config)
+            settings = written_out(config.settings(), problem)
+        said = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
         tree = {"description": config.description, "problem": describe(problem)}
-        return cls(Config(tree | written_out(config.settings(), problem), config.name, config.folder), None, code)
+        cautions = tuple(dict.fromkeys([*said, *model_of(problem).cautions()]))
+        return cls(Config(tree | settings, config.name, config.folder), None, code, cautions)
 
     def problem(self) -> Problem:
         """Built again where it is to be solved, from the same code."""

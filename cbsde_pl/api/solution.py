@@ -14,7 +14,6 @@ from cbsde_pl.analysis.run import Run
 from cbsde_pl.backtest.trading import backtest, fresh_scenarios, replay
 from cbsde_pl.error_bar.check import recheck
 from cbsde_pl.errors import AccuracyWarning, ExtrapolationWarning, InputError, nearest
-from cbsde_pl.formulas.csv_table import Table
 from cbsde_pl.formulas.values import count, file_path, number, numbers, points, result_dtype
 from cbsde_pl.report.summary import aligned, html_table, run_lines, with_error
 from cbsde_pl.risk.greeks import gamma, theta
@@ -22,6 +21,7 @@ from cbsde_pl.risk.reserve import reserve
 from cbsde_pl.risk.sensitivities import sensitivities
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.backtest import export, read_prices
+from cbsde_pl.tables.states import StateTable
 from cbsde_pl.torch_state import torch_defaults
 
 if TYPE_CHECKING:
@@ -187,7 +187,7 @@ class Solution:
         if prices is None:
             groups = [fresh_scenarios(model, count(paths, "paths"), count(steps, "steps"), seed)]
         else:
-            groups = read_prices(model, Table(file_path(prices, "prices"), model.noises, decimal, encoding))
+            groups = read_prices(model, StateTable(file_path(prices, "prices"), self._run, decimal, encoding))
         outcome = backtest(self._run, groups, self._unconstrained)
         if out is not None:
             with output_file(out, prices) as file:

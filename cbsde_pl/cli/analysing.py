@@ -12,12 +12,12 @@ from cbsde_pl.api.solution import Solution
 from cbsde_pl.cli.printing import show, show_table
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import ExtrapolationWarning, InputError
-from cbsde_pl.formulas.csv_table import Table, state_columns
 from cbsde_pl.problem.problem import Problem
 from cbsde_pl.problem.spec import imported_problem, problem_from
 from cbsde_pl.report.summary import backtest_rows, greek_lines, reserve_lines, result_lines
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.points import evaluate_table
+from cbsde_pl.tables.states import StateTable
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -68,9 +68,7 @@ def eval_command(arguments: Namespace) -> None:
     if arguments.json and not arguments.out:
         raise InputError("--json prints the counts, so the table needs a file. Add --out FILE.")
     run = open_run(arguments.directory)
-    table = Table(Path(arguments.points), run.dim, arguments.decimal, arguments.encoding)
-    if run.memory:
-        table.select([*state_columns(run.dim), *run.memory], arguments.decimal)
+    table = StateTable(Path(arguments.points), run, arguments.decimal, arguments.encoding, list(run.memory))
     if arguments.out:
         with output_file(arguments.out, arguments.points) as file:
             counts = evaluate_table(run, table, file)

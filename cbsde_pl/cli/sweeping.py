@@ -5,6 +5,7 @@ import math
 import re
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,13 +19,15 @@ from cbsde_pl.cli.printing import is_leader, show, show_table
 from cbsde_pl.cli.resuming import LOGS, resumable
 from cbsde_pl.config.loading import Config
 from cbsde_pl.config.sweep import read_sweep
-from cbsde_pl.errors import CbsdeError, InputError
+from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError
 from cbsde_pl.tables.book import Book, save_rows
 from cbsde_pl.tables.sweep import save_table, table_row
 
 #: A book is written whole, so not after each of many quick trades.
 _SAVE_SECONDS = 1.0
 _PROGRESS_SECONDS = 2.0
+#: Shown before the first solve. Each row of a book has all of its own.
+_MOST_CAUTIONS = 10
 T = TypeVar("T")
 
 
@@ -48,10 +51,16 @@ def _checking(entries: Sequence[T], what: str) -> Iterator[T]:
 
 
 def _results(jobs: dict[str, Job], folder: BatchFolder, arguments: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
+    for caution in list(dict.fromkeys(caution for job in jobs.values() for caution in job.cautions))[:_MOST_CAUTIONS]:
+        warnings.warn(caution, AccuracyWarning, stacklevel=1)
     for done, (name, result) in enumerate(folder.solve(jobs, arguments.jobs, arguments.scheduler), start=1):
         if is_leader():
             print(f"{done} of {len(jobs)} done", file=sys.stderr)
         yield name, result
+
+
+def _cautioned(result: dict[str, Any], cautions: Sequence[str]) -> dict[str, Any]:
+    return result | {"warnings": list(dict.fromkeys([*cautions, *result.get("warnings", ())]))}
 
 
 def _fail(error: CbsdeError) -> None:
@@ -65,7 +74,7 @@ def _price_book(arguments: Namespace) -> None:
     check_devices(config, arguments.jobs, arguments.scheduler)
     book = Book(Path(arguments.rows).expanduser(), config, arguments.decimal, arguments.encoding)
     folder = BatchFolder(Path(arguments.out or LOGS / f"book_{book.table.path.stem}").expanduser())
-    file, results, jobs, places = folder.path / "priced.csv", {}, {}, defaultdict(list)
+    file, results, jobs, places = folder.path / "priced.csv", {}, {}, defaultdict[str, dict[int, tuple[str, ...]]](dict)
     if file.exists() and file.samefile(book.table.path):
         raise InputError(f"{file} would be overwritten by its own prices. Choose another --out.")
     for place, cells in enumerate(_checking(book.rows, "rows")):
@@ -76,15 +85,16 @@ def _price_book(arguments: Namespace) -> None:
         else:  # named by its contents, so that rows may be added, mended and sorted between two runs
             name = f"trade_{digest(job.config.tree)}"
             jobs[name] = job
-            places[name].append(place)
+            places[name][place] = job.cautions
     if results and jobs and is_leader():
         first = min(results)
-        print(f"{len(results):,} of the rows cannot be priced. The first: {results[first]['failure']}", file=sys.stderr)
+        cause = f"The first is row {book.lines[first]}: {results[first]['failure']}"
+        print(f"{len(results):,} of the rows cannot be priced. {cause}", file=sys.stderr)
     saved = -math.inf
     with resumable(folder.path, sys.argv[1:]):
         try:
             for name, result in _results(jobs, folder, arguments):
-                results |= dict.fromkeys(places[name], result)
+                results |= {place: _cautioned(result, cautions) for place, cautions in places[name].items()}
                 if is_leader() and time.monotonic() - saved > _SAVE_SECONDS:
                     save_rows(book.priced(results), file)
                     saved = time.monotonic()
@@ -127,7 +137,7 @@ def _sweep_lists(arguments: Namespace) -> None:
             if "failure" in result:
                 _fail((InputError if result["bad_input"] else CbsdeError)(result["failure"]))
                 return
-            results[run] = result
+            results[run] = _cautioned(result, jobs[run].cautions)
             found = [[results.get(run, {}) for run in group] for group in groups]
             rows = [table_row(c.values, c.known, group) for c, group in zip(cells, found, strict=True) if all(group)]
             if rows and is_leader():

@@ -205,8 +205,7 @@ class Table:
         if None in read:
             row = read.index(None)
             cause = f"is not a number such as 1{self.decimal}5" if texts[row].strip() else "is empty. Give a number"
-            hint = ". Give t as the time since the start, in the unit of the maturity" * (self.names[column] == "t")
-            raise self.refusal(lines[row], column, texts[row], cause + hint * bool(texts[row].strip()))
+            raise self.refusal(lines[row], column, texts[row], cause)
         return np.array(read)
 
 

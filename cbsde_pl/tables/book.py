@@ -31,7 +31,8 @@ class Book:
         self._code, self._trainer = code_in(problem), config.settings().trainer
         columns = Columns(problem)
         self.table = table = Table(path, None, decimal or ".", encoding, known=columns.known)
-        self.rows = [cells for _, cells in itertools.islice(table.rows(), MAX_SWEEP_RUNS + 1)]
+        found = dict(itertools.islice(table.rows(), MAX_SWEEP_RUNS + 1))
+        self.lines, self.rows = list(found), list(found.values())
         if not self.rows:
             raise InputError(f"{path} has no rows of trades under its header.")
         if len(self.rows) > MAX_SWEEP_RUNS:
@@ -48,7 +49,7 @@ class Book:
             warnings.warn(f"These columns are carried along, and change no price: {', '.join(carried)}.", stacklevel=2)
         table.select([table.names[i] for i in self.keys], decimal)
         by_key = {key: cells[i] for i, key in self.keys.items()}
-        self._cells = Cells(by_key, table.decimal, decimal is not None, problem.get("maturity"))
+        self._cells = Cells(by_key, table.decimal, decimal is not None, problem)
         self._shown = [self._as_shown(row) for row in self.rows]
 
     def trade(self, cells: Sequence[str]) -> Config:

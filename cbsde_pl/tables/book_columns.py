@@ -66,7 +66,7 @@ class Columns:
     @property
     def known(self) -> list[str]:
         """What tells the header from a title above it."""
-        return [*self._words, *self._names]
+        return [*(ending for key in self._keys for ending in _endings(key)), *self._words, *self._names]
 
     def read(self, headers: Sequence[str], columns: Sequence[Sequence[str]]) -> tuple[dict[int, str], list[int]]:
         """The key of each column that is read, and those among them whose header is another word for it."""

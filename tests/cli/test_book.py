@@ -84,6 +84,13 @@ def test_a_long_check_shows_progress_and_a_failed_start_keeps_the_earlier_prices
     assert "3 of 4 rows checked" in outcome.err and "1 of the rows cannot be priced" in outcome.err
 
 
+def test_a_row_keeps_the_doubts_about_a_file_that_it_names(tmp_path, monkeypatch):
+    monkeypatch.setattr("cbsde_pl.api.batch.solve_job", lambda job, progress: {"price": 1.0, "warnings": []})
+    (tmp_path / "odd.csv").write_text("t,whatever\n0.25,3%\n1,2%\n")
+    outcome, (odd, plain) = price(tmp_path, "book", text=f"driver.lend\n{tmp_path / 'odd.csv'}\n3%\n")
+    assert "whatever" in odd["warnings"] and "whatever" in outcome.err and plain["warnings"] == ""
+
+
 @pytest.fixture
 def own_payoff(tmp_path, monkeypatch):
     """Prices a digital that pays what a helper of its module says."""

@@ -1,7 +1,9 @@
 """What a book's columns and cells are taken for. Nothing is solved here."""
 
+import datetime
 import sys
 
+import openpyxl
 import pytest
 
 from cbsde_pl import InputError
@@ -123,13 +125,37 @@ def test_a_doubtful_number_is_refused_where_the_marks_are_mixed(book):
 
 
 def test_maturities_may_be_dates_and_tenors(book):
-    found = book("Expiry\n19/08/2027\n03/04/2027\n18-Jun-27\n20270618\n2027-06-18\n1/12\n20\n", *DATED)
+    found = book("Expiry\n19/08/2027\n03/04/2027\n18-Jun-27\n20270618\n6M\n1/12\n20\n", *DATED)
     days = [problem.maturity * 365 for problem in problems(found)]
     assert days == pytest.approx([244, 106, 182, 182, 182, 365 / 12, 7300])
     assert ["a fraction of a year" in row[-2] or "for years" in row[-2] for row in found.priced({})[1:]] == [
         *[False] * 5,
         *[True] * 2,
     ]
+
+
+def test_a_parameter_takes_a_date_only_where_the_config_gives_it_one(book):
+    dated = (*DATED, "problem.parameters={strike: 100, limit: 5, until: 2027-03-01}")
+    assert problems(book("until\n19.02.2027\n", *dated))[0].parameters["until"] == 63 / 365
+    for text in ("until\n46437\n", "strike\n1-Oct-27\n"):
+        with pytest.raises(InputError, match="date numbers|not a number but a date"):
+            problems(book(text, *dated))
+
+
+def test_a_workbook_is_a_book(tmp_path):
+    workbook = openpyxl.Workbook()
+    for row in (["Trades"], ["Expiry", "Vol", "Date"], [datetime.date(2027, 6, 18), 0.25, datetime.date(2026, 1, 2)]):
+        workbook.active.append(row)
+    workbook.active["B3"].number_format = "0%"
+    workbook.save(tmp_path / "book.xlsx")
+    found = Book(tmp_path / "book.xlsx", Config.read("digital").overridden(DATED), None, None)
+    assert (problems(found)[0].maturity, stated(found, "problem.dynamics.sigma")) == (182 / 365, 0.25)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "-"])
+def test_a_mark_for_a_missing_value_is_named(book, cell):
+    with pytest.raises(InputError, match="marks a missing value"):
+        problems(book(f"strike\n{cell}\n"))
 
 
 @pytest.mark.parametrize("cells", ["7\n182", "46556", "12/27", "2027-03", "03/04/2027"])

@@ -1,9 +1,12 @@
 """``cbsde eval`` and the CSV reader."""
 
 import pytest
-from support import cbsde, rows
+from support import TINY, cbsde, rows, words
 
-from cbsde_pl import load
+from cbsde_pl import InputError, load
+from cbsde_pl.api.loading import open_run
+from cbsde_pl.tables.backtest import read_prices
+from cbsde_pl.tables.states import StateTable
 
 POINTS = "t,x1,note\n0,100,spot\n0.125,98.5,café\n0.31,1250.5,far\n"
 
@@ -49,7 +52,10 @@ def test_eval_reads_what_spreadsheets_save(digital_run, tmp_path, data):
         ("t,x1\n0,\n", "row 2, column x1: '' is empty"),
         ("t,x1\n0,nan\n", "row 2, column x1"),
         ("t,x1\n0,1e999\n", "row 2, column x1"),
-        ("t,x1\n0.5,100\n", "row 2, column t: 0.5 is outside"),
+        ("t,x1\n0.5,100\n", "row 2, column t: '0.5' is outside"),
+        ("t,x1\n0,100\n30,100\n", "row 3, column t: '30' is outside [0, T) = [0, 0.5). If it counts days"),
+        ("t,x1\n46374,100\n", "a spreadsheet's number for a date"),
+        ("t,x1\n2027-01-18,100\n", "the run has no valuation date"),
         ("t,x1\n0,1,100\n", "decimal commas"),
         ("t;x1\n0;1.250\n", "--decimal"),
         ("t;x1\n0,1;99.5\n", "row 2, column x1"),
@@ -75,3 +81,34 @@ def test_text_stays_text_in_a_spreadsheet(digital_run, tmp_path):
     (row,) = rows(evaluate(digital_run, tmp_path, "t,x1,=a,b,value\n0,100,=1+1,-5,@x\n").out)
     assert (row["'=a"], row["b"], row["value"]) == ("'=1+1", "-5", "'@x")
     assert float(row["cbsde_value"]) == pytest.approx(75.3, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def dated_run(tmp_path_factory):
+    path = tmp_path_factory.mktemp("dated")
+    dates = ("problem.valuation_date=2026-12-18", "problem.day_count=act/360", "problem.maturity=2027-06-16")
+    settings = words(TINY | {"time.dates": 1, "network.ramps": 16, "optim.budget": 0.05})
+    assert cbsde("train", "digital", *dates, *settings, "--out", path).status == 0
+    return path
+
+
+def test_the_time_of_a_point_may_be_a_date_or_a_tenor(dated_run, tmp_path):
+    times = ["0.25", "2027-03-18", "18/03/2027", "20270318", "90D", "3M", "01/02/2027", "0.125"]
+    table = rows(evaluate(dated_run, tmp_path, "Date,x1\n" + "".join(f"{t},90\n" for t in times)).out)
+    values = [float(row["value"]) for row in table]
+    assert [row["date"] for row in table] == times
+    assert values == pytest.approx([values[0]] * 6 + [values[-1]] * 2) and abs(values[0] - values[-1]) > 0.01
+    assert "which is 2026-12-18" in evaluate(dated_run, tmp_path, "t,x1\n2026-12-17,90\n").err
+
+
+def test_prices_may_have_dates_and_labels_that_only_look_alike_but_not_days(dated_run, tmp_path):
+    def traded(times, labels="ééé"):
+        lines = [f"{label},{t},{x}\n" for label, t, x in zip(labels, times, (100, 95, 104), strict=True)]
+        (tmp_path / "prices.csv").write_text("path,t,x1\n" + "".join(lines), encoding="utf-8")
+        (group,) = read_prices(run.model, StateTable(tmp_path / "prices.csv", run, None, None))
+        return group.times, group.labels
+
+    run = open_run(dated_run)
+    assert traded(["2026-12-18", "18-Mar-27", "2027-06-16"], ["é", "e\u0301", "é"]) == ([0, 0.25, 0.5], ["é"])
+    with pytest.raises(InputError, match="row 4.*the path 'é'.*If it counts days"):
+        traded([0, 90, 180])
