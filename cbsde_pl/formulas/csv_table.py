@@ -93,12 +93,13 @@ class Table:
 
     def _find_header(self, wanted: list[str], required: bool) -> tuple[int, str, list[str]]:
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
+        names = {*map(column_name, wanted)}
         with self._open() as file:
             for number in range(1, _HEADER_WITHIN):
                 line = file.readline(2**17 - 1)
                 for delimiter in _DELIMITERS if self._sheet is None else ",":
                     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                    if (found := len({*map(column_name, cells)} & {*map(column_name, wanted)})) and (
+                    if (found := len({*map(column_name, cells)} & names)) and (
                         found > best[0] or (number == best[1] and found == best[0] and len(cells) > len(best[3]))
                     ):
                         best = (found, number, delimiter, cells)
