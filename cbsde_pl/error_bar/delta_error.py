@@ -53,7 +53,8 @@ class NestedSimulation:
         times = [share * self.model.maturity for share in _SHARES]
         squares, noise, spread, own, values = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
         network = self.surface.after[0].network
-        least = torch.maximum(_FLAT**2 * values, (1e-4 * network.size) ** 2) * network.coordinates.unit.pow(-2).mean()
+        unit = network.coordinates.unit[self._traded.to(own.device)]
+        least = torch.maximum(_FLAT**2 * values, (1e-4 * network.size) ** 2) * unit.pow(-2).mean()
         sizes, entries = torch.maximum(own, least), []
         for t, square, floor, size, flat in zip(times, squares.clamp_min(0), noise, sizes, own < least, strict=True):
             entries.append({"t": t, "error": float((square / size).sqrt()), "noise": float((floor / size).sqrt())})
@@ -72,9 +73,7 @@ class NestedSimulation:
 
     def _at(self, t: float, stream: Stream) -> Tensor:
         """A holding's mean squared error, its standard error (inner paths', and in all), its square and the value's."""
-        model, surface = self.model, self.surface
-        # A factor's sensitivity is no part of the hedge.
-        traded = model.dynamics.is_traded if model.dynamics.is_traded.any() else ~model.dynamics.is_traded
+        model, surface, traded = self.model, self.surface, self._traded
         dim = int(traded.sum())
         count = dim * -(-_POINTS // (dim * self.ranks))
         x = start = self._points(t, count, stream)
@@ -143,6 +142,12 @@ class NestedSimulation:
             lambda k, x: surface.before[events[times[k]]].value(x),
         )
         return living(last_visit(visits))
+
+    @property
+    def _traded(self) -> Tensor:
+        """(d,) bool. A factor's sensitivity is no part of the hedge, unless there is nothing else."""
+        traded = self.model.dynamics.is_traded
+        return traded if traded.any() else ~traded
 
     @property
     def _whole(self) -> bool:
