@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import re
 import shlex
 import tomllib
@@ -70,6 +71,21 @@ def test_imports_point_down_the_table_of_layers():
         forbidden += ["pytorch_lightning", "lightning_fabric"] * (layers.index(layer) > layers.index("training"))
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not (getattr(node, "module", None) or node.names[0].name).startswith(tuple(forbidden)), file
+
+
+def test_no_imports_form_a_circle():
+    """Those within a function or for type checkers count too."""
+    files = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in ROOT.glob("cbsde_pl/**/*.py")}
+    imports = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, file
+                imports[name] |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)} & files.keys()
+            elif isinstance(node, ast.Import):
+                imports[name] |= {alias.name for alias in node.names} & files.keys()
+    assert "cbsde_pl.api.running" in imports["cbsde_pl.api.solution"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises, and names the circle
 
 
 def test_no_layer_uses_the_private_attributes_of_another():

@@ -19,6 +19,10 @@ def knock_in(tmp_path_factory):
     return solve(problem, out=tmp_path_factory.mktemp("knock_in") / "run", substeps=2)
 
 
+def test_the_small_scale_of_a_flag_does_not_make_a_delta_count_as_0(knock_in):
+    assert not any("shares" in entry for entry in knock_in.result["delta_errors"])
+
+
 def test_memory_reaches_the_value_the_stored_run_and_eval(knock_in, tmp_path):
     assert knock_in.price == pytest.approx(reference(knock_in.problem).price, rel=5e-4)
     again = load(knock_in.directory)
