@@ -12,6 +12,7 @@ from support import claim, shipped
 from cbsde_pl import AccuracyWarning, Box, Fix, load, solve
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore::cbsde_pl.ExtrapolationWarning")
+SMALL = {"sampling.points": 512, "check.paths": 64, "check.tolerance": 1}
 
 
 def assert_hedged(name, solution, delta, value):
@@ -76,20 +77,20 @@ def test_a_starved_run_knows_the_error_of_its_delta():
     assert_estimated(solution, deltas)
 
 
-@pytest.mark.filterwarnings(r"ignore:Delta is about \S+ shares off")
-@pytest.mark.parametrize(
-    "problem",
-    [
-        claim("x > 1", Box(-1, 0)),
-        pytest.param(claim("x > k", None, events=[Fix("k", 1, "x", [0.6])]), marks=pytest.mark.slow),
-    ],
-)
-def test_the_error_of_a_delta_of_0_is_given_in_shares(problem):
-    settings = {"sampling.points": 512, "optim.budget": 0.02, "check.paths": 64, "check.tolerance": 1}
-    solution = solve(problem, 2, 1, settings=settings)
-    first = solution.result["delta_errors"][0]
-    assert abs(solution.result["delta"][0]) / 4 < first["shares"] < 0.1
+def test_a_flat_value_does_not_warn_of_its_delta_whose_error_is_in_shares():
+    solution = solve(claim("x > 1", Box(-1, 0)), 2, 1, settings=SMALL | {"optim.budget": 0.2})
+    assert solution.result["delta_errors"][0]["shares"] < 1e-3
     assert "shares at t = 0," in str(solution)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Delta is about")
+def test_the_error_of_a_delta_that_is_0_until_a_fixing_is_in_shares_until_then():
+    problem = claim("x > strike", None, events=[Fix("strike", 1, "x", [0.6])])
+    result = solve(problem, 2, 1, settings=SMALL | {"optim.budget": 0.02}).result
+    first, *_, last = result["delta_errors"]
+    assert first["shares"] == pytest.approx(abs(result["delta"][0]), rel=0.5)
+    assert "shares" not in last
 
 
 def test_an_easy_claim_needs_no_second_round_and_no_hidden_layers(digital_run):
