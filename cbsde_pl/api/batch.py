@@ -111,7 +111,7 @@ def check_devices(config: Config, processes: int, scheduler: str | None) -> None
 def solve_all(jobs: Sequence[Job], processes: int, scheduler: str | None) -> Iterator[tuple[int, Result]]:
     """Each job's place and result, as they end."""
     if scheduler is not None and jobs:
-        ended = on_cluster([dataclasses.asdict(job) for job in jobs], scheduler)
+        ended = on_cluster(solve_sent, [dataclasses.asdict(job) for job in jobs], scheduler)
         return ((place, failure(found) if isinstance(found, Exception) else found) for place, found in ended)
     return _side_by_side(dict(enumerate(jobs)), processes) if processes > 1 else _in_turn(jobs)
 

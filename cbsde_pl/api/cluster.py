@@ -1,5 +1,6 @@
 """Solves on a Dask cluster. Only plain data travels, so the scheduler does not need this package."""
 
+import pkgutil
 import queue
 import sys
 import time
@@ -13,8 +14,10 @@ from cbsde_pl.errors import InputError
 _LOOK_EVERY, _REMIND_EVERY = 1.0, 30.0
 
 
-def on_cluster(jobs: Sequence[dict[str, Any]], address: str) -> Iterator[tuple[int, dict[str, Any] | Exception]]:
-    """Each job's place and its result or error. Dask gives a lost worker's jobs to the others."""
+def on_cluster(
+    solve: Callable[..., Any], jobs: Sequence[dict[str, Any]], address: str
+) -> Iterator[tuple[int, dict[str, Any] | Exception]]:
+    """Each job's place and what ``solve`` gives, or its error. Dask gives a lost worker's jobs to the others."""
     try:
         from distributed import Client
     except ImportError:
@@ -25,7 +28,7 @@ def on_cluster(jobs: Sequence[dict[str, Any]], address: str) -> Iterator[tuple[i
         raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
     with client:
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        task = _task()
+        task = _task(f"{solve.__module__}:{solve.__name__}")
         places = {client.submit(task, job, __version__, pure=False): place for place, job in enumerate(jobs)}
         for future in places:
             future.add_done_callback(ended.put)
@@ -64,7 +67,7 @@ def _has_no_workers(client: Any) -> bool:
         return False
 
 
-def _task() -> Callable[[dict[str, Any], str], dict[str, Any]]:
+def _task(name: str) -> Callable[[dict[str, Any], str], dict[str, Any]]:
     """A nested function is sent by value, so that a worker can run it without the package, and say so."""
 
     def cbsde_solve(job: dict[str, Any], version: str) -> dict[str, Any]:
@@ -75,9 +78,9 @@ def _task() -> Callable[[dict[str, Any], str], dict[str, Any]]:
 
             if cbsde_pl.__version__ != version:
                 return {"unfit": f"has cbsde-pl {cbsde_pl.__version__}", "worker": get_worker().address}
-            from cbsde_pl.api.batch import solve_sent
+            solve = pkgutil.resolve_name(name)
         except ImportError as error:
             return {"unfit": f"cannot import the package ({error})", "worker": get_worker().address}
-        return solve_sent(job)
+        return solve(job)
 
     return cbsde_solve

@@ -1,6 +1,7 @@
 """Value, delta, gamma and theta along the paths, with default settings, against independent answers."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -84,10 +85,10 @@ def test_a_flat_value_does_not_warn_of_its_delta_whose_error_is_in_shares():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Delta is about")
 def test_the_error_of_a_delta_that_is_0_until_a_fixing_is_in_shares_until_then():
     problem = claim("x > strike", None, events=[Fix("strike", 1, "x", [0.6])])
-    result = solve(problem, 2, 1, settings=SMALL | {"optim.budget": 0.02}).result
+    with warnings.catch_warnings(action="ignore"):  # at this budget the late delta is poor
+        result = solve(problem, 2, 1, settings=SMALL | {"optim.budget": 0.02}).result
     first, *_, last = result["delta_errors"]
     assert first["shares"] == pytest.approx(abs(result["delta"][0]), rel=0.5)
     assert "shares" not in last
