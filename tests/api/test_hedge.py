@@ -1,7 +1,6 @@
 """Value, delta, gamma and theta along the paths, with default settings, against independent answers."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +9,9 @@ from hedges import CLAIMS, hedge_errors
 from scipy.stats import norm
 from support import claim, shipped
 
-from cbsde_pl import AccuracyWarning, Box, Fix, load, solve
+from cbsde_pl import AccuracyWarning, Box, load, solve
+from cbsde_pl.error_bar.delta_error import NestedSimulation
+from cbsde_pl.sampling.random import Stream
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning", "ignore::cbsde_pl.ExtrapolationWarning")
 SMALL = {"sampling.points": 512, "check.paths": 64, "check.tolerance": 1}
@@ -84,14 +85,17 @@ def test_a_flat_value_does_not_warn_of_its_delta_whose_error_is_in_shares():
     assert "shares at t = 0," in str(solution)
 
 
-@pytest.mark.slow
-def test_the_error_of_a_delta_that_is_0_until_a_fixing_is_in_shares_until_then():
-    problem = claim("x > strike", None, events=[Fix("strike", 1, "x", [0.6])])
-    with warnings.catch_warnings(action="ignore"):  # at this budget the late delta is poor
-        result = solve(problem, 2, 1, settings=SMALL | {"optim.budget": 0.02}).result
-    first, *_, last = result["delta_errors"]
-    assert first["shares"] == pytest.approx(abs(result["delta"][0]), rel=0.5)
-    assert "shares" not in last
+def test_an_error_far_larger_than_delta_is_told_in_shares(digital_run, monkeypatch):
+    """At t = 0, a delta of 0.1 is 3 shares off. Later, one of 2 is 1% off."""
+
+    def squares(self, t, stream):
+        return torch.tensor([0.02, 0, 0, 2, 75] if t else [3, 0, 0, 0.1, 75]).double().square()
+
+    monkeypatch.setattr(NestedSimulation, "_at", squares)
+    run = load(digital_run)._run
+    entries, warning = NestedSimulation(run.model, run.surface, None, 1).errors(Stream("unused"))
+    assert warning.startswith("Delta is about 3 shares off along the paths at t = 0.")
+    assert entries[1] == {"t": 0.125, "error": pytest.approx(0.01), "noise": 0}
 
 
 def test_an_easy_claim_needs_no_second_round_and_no_hidden_layers(digital_run):
