@@ -13,7 +13,12 @@ from cbsde_pl import DifferentialRates
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.scheme.targets import Step
 
-NOTHING = SimpleNamespace(size=1.0, value=lambda x: 0 * x[:, 0], value_and_gradient=lambda x: (0 * x[:, 0], 0 * x))
+NOTHING = SimpleNamespace(
+    has_events=False,
+    network=SimpleNamespace(size=1.0),
+    value=lambda x: 0 * x[:, 0],
+    value_and_gradient=lambda x: (0 * x[:, 0], 0 * x),
+)
 X, H = torch.linspace(0.96, 1.04, 4000, dtype=torch.float64)[:, None], 0.05
 
 
