@@ -16,6 +16,8 @@ from cbsde_pl.errors import (
 if TYPE_CHECKING:
     from cbsde_pl.api.facelifting import facelift
     from cbsde_pl.api.loading import load
+    from cbsde_pl.api.pricing import price
+    from cbsde_pl.api.quote import Quote
     from cbsde_pl.api.referencing import reference
     from cbsde_pl.api.solution import Solution
     from cbsde_pl.api.solving import solve
@@ -65,12 +67,14 @@ __all__ = [
     "Pay",
     "Penalised",
     "Problem",
+    "Quote",
     "RunDirectoryError",
     "Schedule",
     "Solution",
     "TrainingError",
     "facelift",
     "load",
+    "price",
     "reference",
     "solve",
 ]
@@ -79,6 +83,8 @@ __all__ = [
 _HOMES = {
     "api.facelifting": ("facelift",),
     "api.loading": ("load",),
+    "api.pricing": ("price",),
+    "api.quote": ("Quote",),
     "api.referencing": ("reference",),
     "api.solution": ("Solution",),
     "api.solving": ("solve",),

@@ -14,6 +14,7 @@ def setting(default: Any, text: str, **rules: Any) -> Any:
 
 
 CONTINUOUS = "continuous"
+METHODS = ("auto", "grid", "network")
 ACTIVATIONS = ("silu", "relu", "tanh", "elu")
 
 
@@ -90,6 +91,11 @@ class CheckSettings:
 
 
 @dataclass
+class GridSettings:
+    memory: float = setting(2.0, "Gigabytes that the grid of `price` may take.", above=0)
+
+
+@dataclass
 class TrainerSettings:
     accelerator: str = setting("cpu", "Where to compute.", choices=("cpu", "cuda", "gpu", "auto"))
     devices: int = setting(1, "Processes on each machine.", min=1, max=1024)
@@ -117,6 +123,7 @@ class Settings:
     dbdp: DBDPSettings = field(default_factory=DBDPSettings)
     optim: OptimSettings = field(default_factory=OptimSettings)
     check: CheckSettings = field(default_factory=CheckSettings)
+    grid: GridSettings = field(default_factory=GridSettings)
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
 
 

@@ -18,6 +18,7 @@ from cbsde_pl.formulas.values import count, file_path, number, numbers, points, 
 from cbsde_pl.report.summary import aligned, html_table, run_lines, with_error
 from cbsde_pl.risk.greeks import gamma, theta
 from cbsde_pl.risk.reserve import reserve
+from cbsde_pl.risk.second_opinion import free_price, grid_figures, grids_of
 from cbsde_pl.risk.sensitivities import sensitivities
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.backtest import export, read_prices
@@ -133,7 +134,8 @@ class Solution:
     ) -> dict[str, Any]:
         """Repeat the error check on fresh paths, with a search at every date. It warns if the error is too large.
 
-        ``effort`` is twice the run's by default, and ``tolerance`` the run's. The keys are those of ``result``.
+        ``effort`` is twice the run's by default, and ``tolerance`` the run's. The keys are those of ``result``,
+        and ``grid`` with the price, the error and the delta by the grid, or None where that does not take the problem.
         """
         config = self._run.config
         effort = 2 * config["search"]["effort"] if effort is None else count(effort, "effort")
@@ -143,7 +145,12 @@ class Solution:
         figures = recheck(self._run, max(16, count(paths, "paths")), min(64, effort), seed, tolerance)
         if figures["warning"]:
             warnings.warn(figures["warning"], AccuracyWarning, stacklevel=3)
-        return {"price": self.price, "delta": self.result["delta"], **figures}
+        return {
+            "price": self.price,
+            "delta": self.result["delta"],
+            **figures,
+            "grid": grid_figures(grids_of(self._run)),
+        }
 
     @torch_defaults()
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
@@ -163,7 +170,7 @@ class Solution:
         """
         if self._run.model.constraint is None:
             raise InputError("This run has no constraint, so there is no limit whose cost could be shown.")
-        return reserve(self._run, self._unconstrained(), levels, seed)
+        return reserve(self._run, free_price(self._run, self._unconstrained, seed), levels, seed)
 
     @torch_defaults()
     def backtest(

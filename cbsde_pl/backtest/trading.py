@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbsde_pl.analysis.finite_differences import finite_differences
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.errors import InputError
+from cbsde_pl.grid.pricing import Grids
+from cbsde_pl.grid.values import values_at
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.problem import Model, model_of
 from cbsde_pl.sampling.paths import Visit, market_events, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.time_grid import make_grid
+from cbsde_pl.settings import Settings
 
 #: (t, x (n, d)) -> the value (n,) and the shares to hold (n, d)
 Hedge = Callable[[float, Tensor], tuple[Tensor, Tensor]]
@@ -116,12 +118,15 @@ def _wealth_after(model: Model, t: float, end: float, x: Tensor, later: Tensor, 
 def clipped_hedge(run: Run, constraint: Constraint, unconstrained: Callable[[], Run]) -> tuple[Hedge, Hedge]:
     """The delta without the constraint, then clipped to it, and what gives the starting capital."""
     free: Hedge
-    if run.model.dim == 1 and not run.model.events:  # finite differences are quicker than a solve
-        grid = finite_differences(dataclasses.replace(run.stated, constraint=None), dates=500)
+    if run.model.dim == 1 and not run.model.events:  # the grid is quicker than a solve
+        step, grids = (
+            run.model.maturity / 500,
+            Grids(model_of(dataclasses.replace(run.stated, constraint=None)), Settings()),
+        )
+        values = values_at(grids, [k * step for k in range(500)])
 
         def free(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-            t = min(t, grid.dates[-2])
-            return torch.from_numpy(grid.value(t, x.numpy()[:, 0])), torch.from_numpy(grid.delta(t, x.numpy()))
+            return values[min(round(t / step), len(values) - 1)].value_and_gradient(x)
 
         capital = free
     else:

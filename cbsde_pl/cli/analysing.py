@@ -1,4 +1,4 @@
-"""The commands that look into a finished run, and ``reference``."""
+"""The commands that look into a finished run."""
 
 import io
 import sys
@@ -7,12 +7,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from cbsde_pl.api.loading import load, open_run
-from cbsde_pl.api.referencing import reference
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.cli.printing import show, show_table
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import ExtrapolationWarning, InputError
-from cbsde_pl.problem.problem import Problem
 from cbsde_pl.problem.spec import imported_problem, problem_from
 from cbsde_pl.report.summary import backtest_rows, greek_lines, reserve_lines, result_lines
 from cbsde_pl.storage.output import output_file
@@ -45,13 +43,6 @@ def greeks_command(arguments: Namespace) -> None:
 def compare_command(arguments: Namespace) -> None:
     found = _with_problem(arguments).compare(*arguments.level, seed=arguments.seed)
     show(found, reserve_lines(found), arguments.json)
-
-
-def reference_command(arguments: Namespace) -> None:
-    found = reference(Problem.from_config(arguments.config or "ladder_1d", *arguments.overrides))
-    data = {"price": found.price, "delta": found.delta, "grid_error": found.error}
-    lines = [*result_lines(data), ("grid error", f"{found.error:.1e} (the change from a coarser grid)")]
-    show(data, lines, arguments.json)
 
 
 def backtest_command(arguments: Namespace) -> None:

@@ -4,8 +4,15 @@ import argparse
 from collections.abc import Callable
 
 from cbsde_pl import __version__
-from cbsde_pl.settings import fields
+from cbsde_pl.settings import METHODS, fields
 
+_PRICE_EXAMPLES = """examples:
+  cbsde price digital
+  cbsde price phoenix_2d problem.parameters.barrier=65 --greeks --compare
+  cbsde price my_claim.yaml time.dates=continuous --tolerance 0.001%
+
+`cbsde train --help` lists the keys.
+"""
 _TRAIN_EXAMPLES = """examples:
   cbsde train digital
   cbsde train ladder_1d problem.parameters.limit=1 time.dates=40 seed=2
@@ -42,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cbsde",
         description="Price and hedge a claim under position limits.",
-        epilog="Start with: cbsde train digital. Each command has its own --help.",
+        epilog="Start with: cbsde price digital. Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"cbsde-pl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -69,6 +76,12 @@ def make_parser() -> argparse.ArgumentParser:
             "--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)"
         )
 
+    price = command("price", "today's price, its error bar and the hedge", config="", epilog=_PRICE_EXAMPLES)
+    price.add_argument("--method", choices=METHODS, default="auto", help="auto takes the grid wherever that is sound")
+    price.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")
+    price.add_argument("--greeks", action="store_true", help="add the Greeks")
+    price.add_argument("--compare", action="store_true", help="add what the limit costs, and the barrier shift")
+
     epilog = _TRAIN_EXAMPLES + _settings_help()
     train = command("train", "price and hedge a claim", config=" (default: ladder_1d)", epilog=epilog)
     where = train.add_mutually_exclusive_group()
@@ -91,17 +104,18 @@ def make_parser() -> argparse.ArgumentParser:
     greeks = command("greeks", "a run's Greeks at t = 0, each with its noise")
     greeks.add_argument("--paths", type=_positive(int), help="paths to simulate (default: by the dimension)")
     compare = command("compare", "what the limit costs: the reserve by date and asset, and the barrier shift")
-    compare.add_argument(
-        "--level",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a parameter or number to shift (default: each barrier)",
-    )
+    for sub in (price, compare):
+        sub.add_argument(
+            "--level",
+            action="append",
+            default=[],
+            metavar="NAME",
+            help="a parameter or number to shift (default: each barrier)",
+        )
     for sub in (greeks, compare):
         sub.add_argument("--seed", type=int, default=0, help="seed of the paths (%(default)s)")
 
-    command("reference", "solve a 1-D problem by finite differences", config=" (default: ladder_1d)")
+    command("reference", "the grid's price and delta, as a second opinion", config=" (default: ladder_1d)")
 
     backtest = command("backtest", "trade the learned hedge on fresh paths or on your prices")
     backtest.add_argument("--prices", metavar="CSV", help="columns t, x1, ..., xd and, for several paths, path")

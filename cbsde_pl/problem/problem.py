@@ -92,6 +92,11 @@ class Model:
         return any(event.always for event in self.events)
 
     @functools.cached_property
+    def barriers(self) -> list[Event]:
+        """The events that end the claim at any time, and without the holder's choice."""
+        return [event for event in self.events if event.always and not event.is_choice]
+
+    @functools.cached_property
     def opening(self) -> Outcome:
         """What happens at t = 0 and x0 without the holder's choice."""
         events = [event for event in self.events_at(0.0) if not event.is_choice]

@@ -1,5 +1,6 @@
 """The report's figures. Above one dimension they are slices through x0."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,11 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
-from cbsde_pl.analysis.finite_differences import GridSolution
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.backtest.trading import Backtest, at_limit
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.grid.pricing import Grids
+from cbsde_pl.grid.values import values_at
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, draw_limits, panels
 
 
@@ -38,7 +41,7 @@ class Slice:
         return value.masked_fill(outside, torch.nan), delta.masked_fill(outside[:, None], torch.nan)
 
 
-def overview(line: Slice, reference: GridSolution | None) -> Figure:
+def overview(line: Slice, grids: Grids | None) -> Figure:
     """The payoff against its facelift, and value and delta over time."""
     run, model = line.run, line.model
     figure, (payoffs, values, deltas) = panels(3)
@@ -49,15 +52,17 @@ def overview(line: Slice, reference: GridSolution | None) -> Figure:
     payoffs.fill_between(line.along, payoff, lifted, color=BLUE, alpha=0.12, linewidth=0)
     dates = run.dates[:-1]
     shown = sorted({dates[round(share * (len(dates) - 1))] for share in (0, 0.5, 0.8, 1)})
+    second = dict(zip(shown, values_at(grids, shown), strict=True)) if grids and model.noises == 1 else {}
     for t, colour in zip(shown, colormaps["viridis"](np.linspace(0.05, 0.8, len(shown))), strict=True):
         value, delta = line.at(t)
         values.plot(line.along, value, color=colour, label=f"t = {t:.3g}")
         deltas.plot(line.along, delta[:, line.asset], color=colour)
-        if reference is not None:
+        if t in second:
             x, style = line.along[::12], {"color": colour, "markersize": 3}
-            label = "finite differences" if t == shown[-1] else None
-            values.plot(x, reference.after_events().value(t, x), "o", label=label, **style)
-            deltas.plot(x, reference.after_events().delta(t, x), "o", **style)
+            with contextlib.suppress(UnsuitableError):  # by then a memory may have left its start for good
+                value, delta = second[t].value_and_gradient(line.x[::12])
+                values.plot(x, value, "o", label="by the grid" if t == shown[-1] else None, **style)
+                deltas.plot(x, delta[:, line.asset], "o", **style)
     draw_limits(deltas, model.constraint, model.dim, line.asset)
     left = " after that date's events" * bool(run.surface.grid.events)
     titles = ("Payoff and its facelift", "Value" + left, "Delta" + f" of asset {line.asset}" * (model.noises > 1))

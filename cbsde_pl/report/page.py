@@ -1,23 +1,22 @@
 """A run's report: one HTML page that needs no other file, network or script."""
 
 import base64
-import contextlib
 from collections.abc import Callable
 from html import escape
 
 import yaml
 from matplotlib.figure import Figure
 
-from cbsde_pl.analysis.finite_differences import GridSolution, finite_differences
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.backtest.trading import backtest, fresh_scenarios
-from cbsde_pl.errors import InputError
+from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.report import figures
 from cbsde_pl.report.event_figures import events, reserve_by_date
 from cbsde_pl.report.style import png
 from cbsde_pl.report.summary import backtest_rows, greek_lines, html_table, reserve_lines, result_lines
 from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.risk.reserve import reserve
+from cbsde_pl.risk.second_opinion import free_price, grid_figures, grids_of
 from cbsde_pl.risk.sensitivities import sensitivities
 
 _STYLE = """
@@ -36,10 +35,7 @@ _PATHS, _STEPS, _FEW_ASSETS = 2000, 200, 5
 
 def report(run: Run, unconstrained: Callable[[], Run]) -> str:
     model, config = run.model, run.config
-    reference = None
-    if model.noises == 1 and run.problem is not None:
-        with contextlib.suppress(InputError):  # the overlay is an extra, and its grid reaches further than the run
-            reference = finite_differences(run.problem, run.dates, config["facelift"]["inner"])
+    grids = grids_of(run)
     slices = [figures.Slice(run, asset) for asset in ((0,) if model.noises == 1 else (0, None))]
     paths = min(_PATHS, 40_000 // model.noises)
     outcome = backtest(run, [fresh_scenarios(model, paths, _STEPS, seed=0)], unconstrained)
@@ -47,7 +43,7 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
     title = config.get("description") or "Price and hedge under a constraint"
     body = [
         f"<h1>{escape(title)}</h1>",
-        *_price(run, reference),
+        *_price(run, grids),
         *_reserve(run, unconstrained),
         "<h2>Greeks</h2>",
         html_table(greek_lines(sensitivities(run, _PATHS * 2, seed=0)))
@@ -61,7 +57,7 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
         ),
         "<h2>Facelift, value and delta</h2>",
         _text("The facelift is the cheapest claim above the payoff whose hedge respects the constraint."),
-        *(_image(figures.overview(line, reference), "Payoff, facelift, value and delta") for line in slices),
+        *(_image(figures.overview(line, grids), "Payoff, facelift, value and delta") for line in slices),
         *["<h2>Events</h2>"] * bool(run.surface.grid.events),
         *(_image(events(line), "The events, and the facelift at one") for line in slices if run.surface.grid.events),
         "<h2>Where the constraint binds</h2>",
@@ -88,12 +84,8 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
     )
 
 
-def _price(run: Run, reference: GridSolution | None) -> list[str]:
-    lines = result_lines(run.result)
-    if reference is not None:
-        lines.append(
-            ("finite differences", f"{reference.price:.6g}, with delta {reference.delta(0, reference.x0):.5g}")
-        )
+def _price(run: Run, grids: Grids | None) -> list[str]:
+    lines = result_lines(run.result | {"grid": grid_figures(grids)})
     notes = [f'<p class="warning">{escape(note)}</p>' for note in run.result["warnings"]]
     caveat = "The error bar is meant to hold the true price of the stated problem 19 times in 20."
     checked = run.result.get("error") is not None
@@ -108,7 +100,7 @@ def _price(run: Run, reference: GridSolution | None) -> list[str]:
 def _reserve(run: Run, unconstrained: Callable[[], Run]) -> list[str]:
     if run.model.constraint is None:
         return []
-    found = reserve(run, unconstrained(), (), seed=0)
+    found = reserve(run, free_price(run, unconstrained, 0), (), seed=0)
     figure = _image(reserve_by_date(found, run.model.maturity), "The reserve by date")
     return [
         "<h2>The cost of the limit</h2>",

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbsde_pl.analysis.run import Run
 from cbsde_pl.report.understood import understood_lines
+
+if TYPE_CHECKING:
+    from cbsde_pl.analysis.run import Run
 
 
 def _figure(value: float, digits: int) -> str:
@@ -20,10 +22,12 @@ def with_error(price: float, error: float | None) -> str:
     return _figure(price, 6) if error is None else f"{_figure(price, 6)} ± {_figure(error, 2)}"
 
 
+def _shares(delta: Sequence[float]) -> str:
+    return ", ".join(_figure(value, 5) for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
+
+
 def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labels and texts for a result, or for the parts of one that it has."""
-    delta = result["delta"]
-    shares = ", ".join(_figure(value, 5) for value in delta[:12]) + (f", … ({len(delta)} assets)" * (len(delta) > 12))
     lines = [("price", with_error(result["price"], result.get("error")))]
     if parts := result.get("error_parts"):
         named = (f"{name.replace('_', ' ')} {_figure(part, 2)}" for name, part in parts.items())
@@ -31,7 +35,11 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     if gap := result.get("continuous_gap"):
         text = f"a constraint at all times would add roughly {_figure(gap, 1)}: see time.dates=continuous"
         lines.append(("dates", text))
-    lines.append(("delta", f"{shares} (the hedge: shares to hold at t = 0)"))
+    lines.append(("delta", f"{_shares(result['delta'])} (the hedge: shares to hold at t = 0)"))
+    if grid := result.get("grid"):
+        lines.append(
+            ("by the grid", f"{with_error(grid['price'], grid['error'])}, with delta {_shares(grid['delta'])}")
+        )
     if errors := result.get("delta_errors"):
         lines.append(("delta error", ", ".join(map(_delta_error, errors))))
     if "forward_estimate" not in result:
@@ -53,14 +61,15 @@ def _delta_error(entry: Mapping[str, float]) -> str:
     return f"{size} at t = {entry['t']:.3g}"
 
 
-def greek_lines(greeks: Mapping[str, Any]) -> list[tuple[str, str]]:
+def greek_lines(greeks: Mapping[str, Any], noise_alone: bool = True) -> list[tuple[str, str]]:
     """A line for each Greek, or for each row of a matrix."""
     lines = []
     for name, noise in greeks["noise"].items():
         rows = zip(*(np.atleast_2d(np.array(part)) for part in (greeks[name], noise)), strict=True)
         texts = [", ".join(f"{_figure(v, 5)} ± {_figure(n, 1)}" for v, n in zip(*row, strict=True)) for row in rows]
         lines += [("" if i else name, text) for i, text in enumerate(texts)]
-    lines.append(("±", "noise alone, and no error bar: the errors of the networks and of the dates may be larger"))
+    if noise_alone:
+        lines.append(("±", "noise alone, and no error bar: the errors of the networks and of the dates may be larger"))
     return lines + [(name, f"left out. {reason}") for name, reason in greeks["left_out"].items()]
 
 
@@ -108,7 +117,7 @@ def backtest_rows(summary: Mapping[str, Any]) -> list[dict[str, str]]:
     return [{"": label, **{title: cells[title][label] for title in cells}} for label in cells["learned hedge"]]
 
 
-def run_lines(run: Run) -> list[tuple[str, str]]:
+def run_lines(run: "Run") -> list[tuple[str, str]]:
     """All that is worth seeing of a run at a glance."""
     grid = run.surface.grid
     lines = result_lines(run.result)
@@ -121,7 +130,7 @@ def run_lines(run: Run) -> list[tuple[str, str]]:
 
 def aligned(lines: Sequence[tuple[str, str]]) -> str:
     width = max((len(label) for label, _ in lines), default=0)
-    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
+    return "\n".join(f"{label:<{width}}  {text}".rstrip() for label, text in lines)
 
 
 def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:

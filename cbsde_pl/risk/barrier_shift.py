@@ -1,35 +1,23 @@
-"""The shift of a level at which the claim with a free hedge costs as much as the claim under the limit."""
+"""The claim with a free hedge by the networks, with one set of paths for every shift of its levels."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from cbsde_pl.analysis.importance import bridge_step
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.errors import InputError, nearest
-from cbsde_pl.formulas.constants import constant
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
-from cbsde_pl.problem.levels import levels_in, shifted, size_of
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.risk.free_price import FreePrice
 from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
 #: Numbers in all the simulated paths together.
 _NUMBERS = 2**23
-#: The shifts that are tried, in standard deviations of the price at T, until one brackets the reserve.
-_TRIALS = (0.02, 0.06, 0.15, 0.4, 1.0, 2.5)
-
-
-def _level(word: str) -> str | float:
-    """A parameter's name, or the number that it spells."""
-    return constant(word, "A level", {}) if word[:1].isdigit() else word
 
 
 def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
@@ -67,32 +55,9 @@ def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
     return price
 
 
-def level_shifts(
-    free: Run, reserve: float, levels: Sequence[str | float], seed: int
-) -> tuple[list[dict[str, Any]], dict[str, str]]:
-    """For each level, with the others held: its value, and the shift that adds ``reserve`` to the price of ``free``."""
-    problem, known = free.stated, levels_in(free.stated)
-    levels = [_level(level) if isinstance(level, str) else float(level) for level in levels]
-    for level in (
-        level for level in levels if level not in known and not (isinstance(level, str) and size_of(problem, level))
-    ):
-        raise InputError(f"The claim has no level {level}. {nearest(level, map(str, [*problem.parameters, *known]))}")
-    if not isinstance(free.model.driver, DifferentialRates) or not (levels or known):
-        reason = "needs the rates of DifferentialRates" if levels or known else "needs a level in a formula"
-        return [], {"shifts": f"A barrier shift {reason}."}
-    price, shifts, left_out = _plain_simulation(free, seed), [], {}
-    frame = free.surface.final.coordinates
-    deviation, start = min(0.35, float((frame.unit / frame.origin.abs())[: free.dim].min())), price(problem)
-    for level in levels or known:
-        missing = functools.cache(
-            lambda share, level=level: price(shifted(problem, level, 1 + share)) - start - reserve
-        )
-        trials = (sign * deviation * trial for trial in _TRIALS for sign in (1, -1))
-        far = next((share for share in trials if missing(share) >= 0), None) if reserve > 0 else 0.0
-        name, size = level if isinstance(level, str) else f"{level:g}", size_of(problem, level)
-        if far is None:
-            left_out[f"shift of {name}"] = "No shift of this level alone costs as much as the limit does."
-        else:
-            share = brentq(missing, 0.0, far, xtol=1e-3 * abs(far)) if far else 0.0
-            shifts.append({"level": name, "value": size, "shifted": size * (1 + share), "shift": size * share})
-    return shifts, left_out
+def free_by_networks(free: Run, seed: int) -> FreePrice:
+    """From the run without the constraint."""
+    frame, rated = free.surface.final.coordinates, isinstance(free.model.driver, DifferentialRates)
+    pricer = _plain_simulation(free, seed) if rated else "needs the rates of DifferentialRates"
+    deviation = float((frame.unit / frame.origin.abs())[: free.dim].min())
+    return FreePrice(free.stated, free.result["price"], free.result.get("error"), pricer, deviation)

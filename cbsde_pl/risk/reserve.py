@@ -1,6 +1,5 @@
 """What the limit costs: the price above that of the same claim with a free hedge, and where that arises."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.risk.barrier_shift import level_shifts
+from cbsde_pl.risk.free_price import FreePrice, comparison
 from cbsde_pl.sampling.random import Stream
 
 _PATHS = 8192
@@ -41,28 +40,12 @@ class _Lifts(Walk):
             self.date(later, index + 1, self.model.constraint)
 
 
-def reserve(run: Run, free: Run, levels: Sequence[str | float], seed: int) -> dict[str, Any]:
-    """``free`` is the run without the constraint."""
-    model, surface, amount = run.model, run.surface, run.result["price"] - free.result["price"]
+def reserve(run: Run, free: FreePrice, levels: Sequence[str | float], seed: int) -> dict[str, Any]:
+    """The lifts sum to the reserve but for noise, and under two rates or early exercise only nearly."""
+    model, surface = run.model, run.surface
     searched = binding_dates(model, surface, run.config["facelift"]["inner"])
     walk = _Lifts(model, surface, run.terminal(), 1, searched, Stream(seed, "reserve"))
     walk.run(_PATHS)
     lifts = torch.stack([0 * model.x0, *walk.lifts.values()])[1:, : run.dim]
-    # They sum to the reserve but for noise, and under two rates or early exercise only nearly.
-    lifts *= amount / float(lifts.sum()) if lifts.sum() > 0 else 0.0
-    errors = [result.get("error") for result in (run.result, free.result)]
-    shifts, left_out = level_shifts(free, amount, levels, seed)
-    return {
-        "price": run.result["price"],
-        "error": errors[0],
-        "unconstrained": free.result["price"],
-        "unconstrained_error": errors[1],
-        "reserve": amount,
-        "reserve_error": None if None in errors else math.hypot(*errors),  # type: ignore[arg-type]
-        "by_date": [
-            {"t": surface.grid.times[i], "reserve": float(row.sum())} for i, row in zip(walk.lifts, lifts, strict=True)
-        ],
-        "by_asset": lifts.sum(0).tolist(),
-        "shifts": shifts,
-        "left_out": left_out,
-    }
+    dated = [{"t": surface.grid.times[i], "reserve": float(x.sum())} for i, x in zip(walk.lifts, lifts, strict=True)]
+    return comparison(run.result["price"], run.result.get("error"), free, dated, lifts.sum(0).tolist(), levels)

@@ -15,6 +15,7 @@ from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.risk.greeks import from_the_equation, jacobian
+from cbsde_pl.risk.names import GREEKS, left_out
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 from cbsde_pl.value_function import ValueFunction
@@ -29,7 +30,7 @@ class _Exposures(Walk):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.curved = _no_volatilities(self.model) is None
+        self.curved = self.model.dynamics.lognormal
         self.start: tuple[Tensor, Tensor] | None = None
         self.totals: dict[str, Tensor] = {}
 
@@ -81,12 +82,6 @@ class _Exposures(Walk):
 def _is_plain(model: Model) -> bool:
     dynamics, driver = model.dynamics, model.driver
     return dynamics.lognormal and dynamics.exact and driver.affine and not driver.has_running_part
-
-
-def _no_volatilities(model: Model) -> str | None:
-    if not model.dynamics.lognormal:
-        return "Only BlackScholes has volatilities and correlations to move. A factor's sensitivity is in delta."
-    return None
 
 
 def _at_start(run: Run, stream: Stream) -> tuple[Tensor, Tensor] | None:
@@ -152,19 +147,9 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     # A run has one delta, which is its hedge. Any second estimate only tells how far off that may be.
     hedge = local["delta"].new_tensor(run.result["delta"])
     noise["delta"], means["delta"] = noise["delta"] + (means["delta"] - hedge).abs(), hedge
-    left_out = dict.fromkeys(("vega", "correlation"), reason) if (reason := _no_volatilities(model)) else {}
-    if run.dim == 1:
-        left_out["correlation"] = "There is one asset."
-    if not model.driver.schedules:
-        left_out |= dict.fromkeys(("rho", "dividend"), "The driver is the user's own, so it has no rates to move.")
-    if model.constraint is None:
-        left_out["limit"] = "There is no limit."
-    kept = [
-        name
-        for name in ("delta", "gamma", "theta", "vega", "rho", "dividend", "correlation", "limit")
-        if name not in left_out
-    ]
+    absent = left_out(model)
+    kept = [name for name in GREEKS if name not in absent]
     return {name: means[name].tolist() for name in kept} | {
         "noise": {name: noise[name].tolist() for name in kept},
-        "left_out": left_out,
+        "left_out": absent,
     }

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError, NoFinitePriceError, NotFiniteError
+from cbsde_pl.errors import NoFinitePriceError, NotFiniteError
+from cbsde_pl.problem.constraints.exposure import require_nonnegative
 from cbsde_pl.problem.drivers.differential_rates import DifferentialRates
 from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
@@ -62,7 +63,7 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
         if model.constraint.proportional:
             far = far_points(coordinates, *distribution.bounds)
             far[:, model.noises :] = x[:, model.noises :]
-            _require_nonnegative(torch.cat([model.payments(x), model.payoff(far, check=False).nan_to_num()]), size)
+            require_nonnegative(torch.cat([model.payments(x), model.payoff(far, check=False).nan_to_num()]), size)
         terminal = ExactFacelift.of_payoff(watched, model.constraint, coordinates, x)
         terminal.require_finite("the payoff", stream)
         searches, bounds = [(terminal, [coordinates])], distribution.bounds
@@ -81,14 +82,6 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
     grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
     directions = main_directions(claim, x, coordinates.unit)
     return Discretisation(distribution, grid, size or 1.0, directions, terminal, watched)
-
-
-def _require_nonnegative(payments: Tensor, size: float) -> None:
-    if payments.min() < -1e-9 * size:
-        raise InputError(
-            "Leverage limits the holdings to multiples of wealth, which has no meaning where wealth is negative, and "
-            "this claim can be negative. State the limit with Cash, or add enough cash to the claim to keep it ≥ 0."
-        )
 
 
 def _is_finite(model: Model, whole: ExactFacelift, stream: Stream) -> bool:

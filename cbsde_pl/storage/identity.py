@@ -13,6 +13,7 @@ from cbsde_pl.problem.problem import Problem, model_of, probe
 FREE_KEYS = (
     "check",
     "description",
+    "grid",
     "trainer.accelerator",
     "trainer.devices",
     "trainer.num_nodes",

@@ -22,9 +22,12 @@ from cbsde_pl import (
     NoFinitePriceError,
     TrainingError,
     load,
+    reference,
     solve,
 )
-from cbsde_pl.analysis.finite_differences import finite_differences
+from cbsde_pl.grid.pricing import Grids
+from cbsde_pl.grid.values import values_at
+from cbsde_pl.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning")
 
@@ -63,15 +66,16 @@ def test_the_inner_facelifts_make_the_coupons_price(coupon):
 
 
 @pytest.fixture(scope="module")
-def reference():
-    return finite_differences(shipped("coupon_1d"))
+def grids():
+    return Grids(shipped("coupon_1d")._model, Settings())
 
 
 @pytest.mark.parametrize("t", [0.1, 0.5, 0.75, 0.95])
-def test_value_and_delta_over_the_central_states(coupon, reference, t):
+def test_value_and_delta_over_the_central_states(coupon, grids, t):
     x = np.exp(0.025 * t + 0.3 * math.sqrt(t) * norm.ppf(np.linspace(0.05, 0.95, 200)))
-    assert np.abs(coupon.value(t, x[:, None]).numpy() - reference.value(t, x)).max() < 1e-3
-    errors = np.abs(coupon.delta(t, x[:, None])[:, 0].numpy() - reference.delta(t, x))
+    value, delta = values_at(grids, [t])[0].value_and_gradient(torch.from_numpy(x[:, None]))
+    assert np.abs(coupon.value(t, x[:, None]).numpy() - value.numpy()).max() < 1e-3
+    errors = np.abs(coupon.delta(t, x[:, None])[:, 0].numpy() - delta[:, 0].numpy())
     assert errors.mean() < 3e-3
     assert errors.max() < 0.03  # where the lift ends, delta has a corner that the ramps round off
 
@@ -82,7 +86,7 @@ def test_few_and_uneven_dates_get_sub_steps():
     solution = solve(problem, dates=dates)
     assert solution.dates == [0, 0.15, 0.7, 1]
     assert len(solution.times) == 21
-    assert solution.price == pytest.approx(finite_differences(problem, dates).price, abs=1e-3)
+    assert solution.price == pytest.approx(reference(problem, dates).price, abs=1e-3)
 
 
 UNSEEN = {
@@ -120,7 +124,7 @@ UNSEEN = {
 @pytest.mark.slow
 def test_other_scales_and_dynamics_against_finite_differences(name):
     problem = UNSEEN[name]()
-    assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=1e-3)
+    assert solve(problem).price == pytest.approx(reference(problem).price, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +136,7 @@ def test_other_scales_and_dynamics_against_finite_differences(name):
 def test_a_distant_coupon_is_found(running, limit, rate, sigma, maturity):
     driver = DifferentialRates(rate, running=running)
     problem = claim(0, Box(-limit, limit), dynamics=BlackScholes(rate, sigma), driver=driver, maturity=maturity)
-    assert solve(problem).price == pytest.approx(finite_differences(problem).price, rel=3e-3)
+    assert solve(problem).price == pytest.approx(reference(problem).price, rel=3e-3)
 
 
 @pytest.mark.slow
@@ -169,8 +173,8 @@ def test_a_basket_digital_under_a_ball_is_a_problem_in_one_dimension():
 def test_the_penalised_price_rises_towards_the_constrained_one():
     problem = shipped("penalised_1d", "problem.parameters.weight=0.3")
     price = solve(problem).price
-    assert price == pytest.approx(finite_differences(problem).price, abs=1e-3)
-    assert 0.57314 < price < finite_differences(shipped("penalised_1d", "problem.parameters.weight=3")).price < 0.65717
+    assert price == pytest.approx(reference(problem).price, abs=1e-3)
+    assert 0.57314 < price < reference(shipped("penalised_1d", "problem.parameters.weight=3")).price < 0.65717
 
 
 @pytest.mark.parametrize(

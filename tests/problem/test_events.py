@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from cases import CASES
 from scipy.integrate import quad
+from scipy.signal import fftconvolve
 from scipy.stats import norm
 from support import call, claim, shipped
 
@@ -23,7 +25,7 @@ from cbsde_pl import (
     reference,
     solve,
 )
-from cbsde_pl.analysis.finite_differences import FiniteDifferences
+from cbsde_pl.grid.limits import Limits
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.events.base import before_events, through_events
 from cbsde_pl.problem.spec import build_problem
@@ -79,12 +81,35 @@ WATCHED = {
 }
 
 
+@pytest.mark.parametrize("name", WATCHED)
+def test_a_barrier_watched_always_is_a_boundary_of_the_grid(name):
+    problem, right = WATCHED[name]
+    assert reference(problem()).price == pytest.approx(right(), rel=5e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WATCHED)
-def test_a_barrier_watched_always_converges_at_first_order_under_a_limit(name):
+def test_what_stands_in_for_such_a_barrier_on_dates_converges_at_first_order(name):
     problem, right = WATCHED[name]
-    fine, coarse = (grid.price for grid in map(FiniteDifferences(problem()).solve, (48, 24)))
+    fine, coarse = (_on_dates(problem()._model, count) for count in (48, 24))
     assert 2 * fine - coarse == pytest.approx(right(), rel=5e-4)
+
+
+def _on_dates(model, count):
+    """By exact transitions on a fine grid in log x, for one lognormal asset."""
+    dates, x0 = [model.maturity * k / count for k in range(count + 1)], float(model.x0)
+    model, limits, h = model.watched(dates), Limits.of(model), model.maturity / count
+    sigma, rate = float(model.dynamics.sigma), model.driver.lend
+    w = np.arange(-30000, 30001) * sigma / 6000
+    x, kernel = x0 * np.exp(w), norm.pdf(w[24000:-24000], -(rate - sigma**2 / 2) * h, sigma * h**0.5)
+    value = model.bare_payoff(torch.from_numpy(x[:, None])).numpy()
+    for t in reversed(dates):
+        later = lambda u, value=value: torch.from_numpy(np.interp(u[:, 0].numpy(), x, value))  # noqa: E731
+        value = before_events(model.events_at(t), t, later)(torch.from_numpy(x[:, None])).numpy()
+        limits.lift(value, 0, 0, x)
+        if t:
+            value = fftconvolve(np.pad(value, 6000, "edge"), kernel / kernel.sum(), "valid") * math.exp(-rate * h)
+    return value[30000]
 
 
 def test_events_at_one_time_happen_in_their_order():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import claim
 
 from cbsde_pl import Ball, BlackScholes, Box, Diffusion, L1Ball
-from cbsde_pl.analysis.finite_differences import grid_facelift
+from cbsde_pl.grid.limits import Limits
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.scheme.discretisation import discretise
@@ -151,10 +151,18 @@ def test_the_facelift_dominates_has_its_slope_in_c_and_is_idempotent(values, dow
     assert (found >= model.payoff(x[:, None]) - 1e-12).all()
     assert (found.diff() <= up * x.diff() + 2e-4).all()
     assert (found.diff() >= -down * x.diff() - 2e-4).all()
-    assert torch.allclose(grid_facelift(x, found, -down, up), found, atol=2e-4)
+    assert torch.allclose(grid_facelift(x, found, down, up), found, atol=2e-4)
     u = torch.cat([x, torch.linspace(0.5, 1.8, len(values), dtype=torch.float64)])[:, None]
     brute = (model.payoff(u) - model.constraint.support(u[None] - x[:, None, None])).amax(1)
     assert torch.allclose(found, brute, atol=2e-4)
+
+
+def grid_facelift(x, phi, down, up):
+    rates, lifted = {(0, -1): down, (0, 1): up}, phi.clone()
+    Limits({move: rate for move, rate in rates.items() if rate < torch.inf}, margin=0).lift(
+        lifted.numpy(), 0, 0, x.numpy()
+    )
+    return lifted
 
 
 @given(st.lists(st.floats(-1, 1), min_size=2, max_size=30), limit, limit)
@@ -162,7 +170,7 @@ def test_the_grid_facelift_is_the_maximum_over_all_nodes(values, down, up):
     phi = torch.tensor(values, dtype=torch.float64)
     x = torch.linspace(1, 2, len(phi), dtype=torch.float64) ** 2
     brute = (phi - Box(-down, up).support((x - x[:, None])[..., None])).amax(1)
-    assert torch.allclose(grid_facelift(x, phi, -down, up), brute)
+    assert torch.allclose(grid_facelift(x, phi, down, up), brute)
 
 
 @pytest.mark.parametrize(("dim", "count", "sign", "limit"), [(6, 5, 1, 0.5), (8, 3, -1, 2.0), (12, 6, 1, 1.0)])

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbsde_pl.errors import InputError
 from cbsde_pl.problem.constraints.base import Constraint
 
 
@@ -74,3 +75,11 @@ class Exposure(Constraint):
     def hedge(self, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         scale = self.per_share(x, y)
         return self.project(gradient * scale) / scale
+
+
+def require_nonnegative(payments: Tensor, size: float) -> None:
+    if payments.min() < -1e-9 * size:
+        raise InputError(
+            "Leverage limits the holdings to multiples of wealth, which has no meaning where wealth is negative, and "
+            "this claim can be negative. State the limit with Cash, or add enough cash to the claim to keep it ≥ 0."
+        )

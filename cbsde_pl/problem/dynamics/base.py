@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, times_vol
 from cbsde_pl.problem.piecewise import Piecewise
@@ -47,6 +48,11 @@ class Dynamics:
     @property
     def schedules(self) -> list[Piecewise]:
         return [self.yields]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Once bound: those of its coefficients that are formulas."""
+        return []
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         """b(·, x) over the time from t to t + h: (n, d)."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
+from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.formulas.values import numbers, per_asset, vector
@@ -76,6 +77,10 @@ class Diffusion(Dynamics):
         return (
             [percent_caution("dynamics.vol / x", max(relative))] if max(relative, default=0) >= HIGH_VOLATILITY else []
         )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return self._drift.formulas + self._vol.formulas
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         return self._drift(t + h / 2, x)

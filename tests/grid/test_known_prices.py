@@ -3,8 +3,7 @@ import math
 import pytest
 from support import call, cbsde, claim, shipped
 
-from cbsde_pl import BlackScholes, Box, Diffusion, NoFinitePriceError
-from cbsde_pl.analysis.finite_differences import finite_differences
+from cbsde_pl import BlackScholes, Box, Diffusion, NoFinitePriceError, reference
 
 #: limit -> price and delta for borrowing at 5%, 7% and 9%
 LADDER = {
@@ -43,9 +42,8 @@ def test_known_prices(arguments, price):
     assert cbsde("reference", *arguments.split(), "--json").json["price"] == pytest.approx(price, abs=1e-4, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_the_price_converges_to_first_order_in_the_dates():
-    prices = [finite_differences(shipped("coupon_1d"), dates).price for dates in (10, 20, 40, 80)]
+    prices = [reference(shipped("coupon_1d"), dates).price for dates in (10, 20, 40, 80)]
     gaps = [later - earlier for earlier, later in zip(prices, prices[1:], strict=False)]
     assert [gaps[0] / gaps[1], gaps[1] / gaps[2]] == pytest.approx([2, 2], abs=0.1)
 
@@ -54,20 +52,20 @@ def test_any_diffusion_and_driver():
     problem = claim("x^2", None, dynamics=Diffusion("-2*x", 0.5), driver="-0.1*y + 1")
     second_moment = math.exp(-4) + 0.25 * (1 - math.exp(-4)) / 4
     exact = math.exp(-0.1) * second_moment + (1 - math.exp(-0.1)) / 0.1
-    assert finite_differences(problem).price == pytest.approx(exact, abs=2e-5)
+    assert reference(problem).price == pytest.approx(exact, abs=2e-5)
 
 
 def test_a_put_with_a_limit_is_a_fraction_of_a_put_with_a_higher_strike():
     exact = 0.5 * (call(1, 2) - 1 + 2 * math.exp(-0.05))
-    assert finite_differences(claim("pos(1 - x)")).price == pytest.approx(exact, abs=2e-5)
+    assert reference(claim("pos(1 - x)")).price == pytest.approx(exact, abs=2e-5)
 
 
 def test_a_slope_that_outgrows_the_limit_has_no_price():
     with pytest.raises(NoFinitePriceError):
-        finite_differences(claim("pos(x - 1)", Box(-1, 1), dynamics=BlackScholes(0.1, 0.3), driver=None))
+        reference(claim("pos(x - 1)", Box(-1, 1), dynamics=BlackScholes(0.1, 0.3), driver=None))
 
 
-def test_more_dimensions_are_refused():
+def test_a_limit_that_ties_the_assets_together_is_refused():
     outcome = cbsde("reference", "ball_2d")
     assert outcome.status == 2
-    assert "one dimension" in outcome.err
+    assert "ties the assets together" in outcome.err

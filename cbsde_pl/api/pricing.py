@@ -1,0 +1,73 @@
+"""``price``: today's figures by the fastest method that is sound."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cbsde_pl.api.grid_pricing import GridPricing
+from cbsde_pl.api.quote import Priced, Quote
+from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.errors import AccuracyWarning, InputError, nearest
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.settings import METHODS, Settings
+from cbsde_pl.torch_state import torch_defaults
+
+
+def price(
+    problem: Problem,
+    dates: int | str | Sequence[float] | None = None,
+    *,
+    method: str = "auto",
+    tolerance: float | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Quote:
+    """Today's price, its error bar and the hedge. Nothing is written.
+
+    Args:
+        problem: what to price.
+        dates: the constraint dates, as in ``solve``.
+        method: "grid", "network", or "auto" for the grid wherever that is sound.
+        tolerance: a relative error, such as 1e-5. The method refines until it is met, or warns that it could not.
+        seed: of the networks' random draws. The grid's price does not depend on it.
+        settings: any other config keys, nested or dotted.
+        progress: show the progress of work that takes over two seconds, on standard error.
+    """
+    model_of(problem)
+    named = {"time.dates": dates, "seed": seed, "tolerance": tolerance}
+    return quote_for(problem, merged_settings(problem.settings, settings, named=named), method, progress)
+
+
+@torch_defaults()
+def quote_for(problem: Problem, settings: Settings, method: str, progress: bool) -> Quote:
+    """``price`` from checked settings."""
+    if method not in METHODS:
+        raise InputError(f"method is {method!r:.40}. {nearest(method, METHODS)}")
+    reason = "it was asked for"
+    if method != "network":
+        try:
+            pricing = GridPricing(problem, settings, progress)
+            found = pricing.priced()
+        except UnsuitableError as error:
+            if method == "grid":
+                raise InputError(f"The grid cannot price this problem: {error}. Use the networks.") from None
+            reason = f"the grid cannot price this problem: {error}"
+        else:
+            for note in found.warnings:
+                warnings.warn(note, AccuracyWarning, stacklevel=4)
+            count = pricing.grids.survey.coordinates
+            few = f"the problem has {count} continuous coordinate{'s' * (count > 1)}"
+            return Quote(problem, "grid", few if method == "auto" else reason, found)
+    return Quote(problem, "network", reason, _by_networks(problem, settings, progress))
+
+
+def _by_networks(problem: Problem, settings: Settings, progress: bool) -> Priced:
+    from cbsde_pl.api.running import run_solver  # Lightning takes seconds to import
+    from cbsde_pl.api.solution import Solution
+
+    solution = Solution(run_solver(problem, settings, None, progress), progress)
+    result = solution.result
+    parts = result.get("error_parts", {})
+    return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution)

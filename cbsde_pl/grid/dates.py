@@ -1,0 +1,139 @@
+"""From the value just after a date to the value just before: the events, the facelift, and back onto the nodes.
+
+A date works on the nodes and on a twin on either side of each jump. What the twins show beyond the line between the
+nodes is spread over those nodes. That keeps the value's integral, and so the second order of the scheme.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from cbsde_pl.grid.claim import Happenings, payoff_at
+from cbsde_pl.grid.features import Function
+from cbsde_pl.grid.limits import Limits
+from cbsde_pl.grid.lookup import Lookup, MemoryNodes
+from cbsde_pl.grid.mesh import Mesh, cell_widths, cells_of
+from cbsde_pl.grid.oblique import resolve_jumps
+from cbsde_pl.grid.survey import Survey
+from cbsde_pl.problem.events.base import Event
+
+
+class Twins:
+    """An axis's ``points``: its nodes, and the twins among them."""
+
+    def __init__(self, nodes: np.ndarray, twins: np.ndarray) -> None:
+        twins = np.setdiff1d(twins[(twins > nodes[0]) & (twins < nodes[-1])], nodes)
+        self.points = np.union1d(nodes, twins)
+        self._nodes, places = np.searchsorted(self.points, nodes), np.searchsorted(self.points, twins)
+        self._source = np.searchsorted(nodes, self.points).clip(0, len(nodes) - 1)
+        left, share = cells_of(nodes, twins)
+        weights, widths = cell_widths(self.points)[places], cell_widths(nodes)
+        parts = (places, left, share, weights * (1 - share) / widths[left], weights * share / widths[left + 1])
+        self._twins = list(zip(*(part.tolist() for part in parts), strict=True))
+
+    def added(self, values: np.ndarray, dim: int) -> np.ndarray:
+        """From values on the nodes to values on the points."""
+        if not self._twins:
+            return values
+        result = values.take(self._source, dim)
+        old, new = values.swapaxes(0, dim), result.swapaxes(0, dim)
+        for place, left, share, _, _ in self._twins:
+            new[place] = old[left] + share * (old[left + 1] - old[left])
+        return result
+
+    def removed(self, values: np.ndarray, dim: int, averaged: bool) -> np.ndarray:
+        if not self._twins:
+            return values
+        result = values.take(self._nodes, dim)
+        old, new = values.swapaxes(0, dim), result.swapaxes(0, dim)
+        for place, left, share, to_left, to_right in self._twins if averaged else ():
+            beyond = old[place] - (1 - share) * old[self._nodes[left]] - share * old[self._nodes[left + 1]]
+            new[left] += to_left * beyond
+            new[left + 1] += to_right * beyond
+        return result
+
+
+class Dates:
+    """For the market's ``nodes``, with whatever nodes the memory has before and after each date."""
+
+    def __init__(self, survey: Survey, nodes: Sequence[np.ndarray]) -> None:
+        self.survey, self.model, self.nodes = survey, survey.model, list(nodes)
+        self._twins = [Twins(x, axis.twins) for x, axis in zip(nodes, survey.axes, strict=True)]
+        self._fine: Mesh | None = None
+        self._plans: dict[tuple[Event, ...], tuple[Sequence[MemoryNodes], Happenings, Lookup | None]] = {}
+
+    def mesh(self, memory: Sequence[MemoryNodes]) -> Mesh:
+        return Mesh([*self.nodes, *(part.nodes for part in memory)], self.model.noises)
+
+    def fine(self, memory: Sequence[MemoryNodes]) -> Mesh:
+        """With the twins. What was worked out for the last one is kept while that stays the same."""
+        mesh = Mesh([*(twins.points for twins in self._twins), *(part.nodes for part in memory)], self.model.noises)
+        if self._fine is None or not self._fine.same_as(mesh):
+            self._fine, self._plans = mesh, {}
+        return self._fine
+
+    def at_maturity(self, memory: Sequence[MemoryNodes], limits: Limits, dead: Function | None) -> np.ndarray:
+        model = self.model
+
+        def value(x: np.ndarray) -> np.ndarray:
+            happenings = Happenings(model.events_at(model.maturity), model.maturity, torch.from_numpy(x))
+            return happenings.before(payoff_at(model, happenings.after))
+
+        return self.averaged(value, memory, limits, dead)
+
+    def averaged(
+        self, function: Function, memory: Sequence[MemoryNodes], limits: Limits, dead: Function | None = None
+    ) -> np.ndarray:
+        """The facelift of a function, on the nodes."""
+        fine = self.fine(memory)
+        return self._onto_nodes(function(fine.points.numpy()).reshape(fine.shape), function, fine, limits, dead, True)
+
+    def before(
+        self,
+        t: float,
+        values: np.ndarray,
+        memories: tuple[Sequence[MemoryNodes], Sequence[MemoryNodes]],
+        limits: Limits,
+        dead: Function | None,
+    ) -> np.ndarray:
+        """``memories`` are the nodes before and after the date. At t = 0 no average is wanted."""
+        (memory, later), events, noises = memories, tuple(self.model.events_at(t)), self.model.noises
+        fine, after, refined = self.fine(memory), self.mesh(later), values
+        for axis in reversed(range(noises)):
+            refined = self._twins[axis].added(refined, fine.dim(axis))
+        plan = self._plans.get(events)
+        if plan is None or plan[0] is not later or not all(event.steady for event in events):
+            happenings, lookup = Happenings(events, t, fine.points), None
+            if happenings.after is not fine.points or later is not memory:
+                mesh = Mesh([*fine.axes[:noises], *after.axes[noises:]], noises)
+                market = np.arange(fine.size) % (fine.stride(0) * len(fine.axes[0]))
+                lookup = Lookup(mesh, later, happenings.after.numpy(), market)
+            self._plans = dict([*self._plans.items()][-3:])
+            self._plans[events] = plan = (later, happenings, lookup)
+        found = plan[1].before(plan[2](refined) if plan[2] else refined.reshape(-1))
+
+        def value(x: np.ndarray) -> np.ndarray:
+            happenings = Happenings(events, t, torch.from_numpy(x))
+            return happenings.before(Lookup(after, later, happenings.after.numpy())(values))
+
+        return self._onto_nodes(found.reshape(fine.shape), value, fine, limits, dead, averaged=t > 0)
+
+    def _onto_nodes(
+        self,
+        values: np.ndarray,
+        function: Callable[[np.ndarray], np.ndarray],
+        fine: Mesh,
+        limits: Limits,
+        dead: Function | None,
+        averaged: bool,
+    ) -> np.ndarray:
+        values = np.array(values, order="C")
+        if self.survey.oblique:
+            resolve_jumps(values, function, fine, limits, averaged)
+        if dead and limits.rates:  # no move leads past a barrier that is watched always
+            values[dead(fine.points.numpy()).reshape(fine.shape) > 0] = values.min()
+        for axis, twins in enumerate(self._twins):
+            limits.lift(values, fine.dim(axis), axis, twins.points, averaged)
+            values = twins.removed(values, fine.dim(axis), averaged)
+        return values

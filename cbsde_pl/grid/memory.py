@@ -1,0 +1,133 @@
+"""The nodes of a claim's memory. It does not diffuse, so each stretch between fixings has its own."""
+
+import bisect
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from cbsde_pl.grid.axis import Axis, Centre, Chart
+from cbsde_pl.grid.claim import Happenings
+from cbsde_pl.grid.features import Features
+from cbsde_pl.grid.lookup import MemoryNodes
+from cbsde_pl.grid.spread import Spread, pilot_paths
+from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.problem import Model
+
+#: A memory with more values than this is interpolated.
+_MOST_VALUES = 300
+#: Its range is that on paths which stray this many times as far as the market's.
+_WIDER = 2.0
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    middle: float
+    deviation: float
+
+
+class Memory:
+    """``laws[k][i]`` is memory i before the k-th of ``times``: all its values, or their range if they are many."""
+
+    def __init__(self, model: Model, spreads: list[Spread], market: np.ndarray) -> None:
+        self.model, self._spreads = model, spreads
+        fixes = [event for event in model.events if isinstance(event, Fix)]
+        self.times = sorted({t for fix in fixes for t in fix.times if t < model.maturity})
+        self._ranges: list[list[Range]] = []
+        self.laws: list[list[np.ndarray | Range]] = [[start[None] for start in model.x0[model.noises :].numpy()]]
+        unchanged: list[Fix] = []
+        for k, t in enumerate(self.times):
+            now = [fix for fix in fixes if fix.happens_at(t)]
+            if now == unchanged:
+                self.laws.append(self.laws[-1])
+                continue
+            self.laws.append(self._following(k, now, market))
+            same = all(np.array_equal(a, b) and not isinstance(a, Range) for a, b in zip(*self.laws[-2:], strict=True))
+            unchanged = now if same and all(fix.steady for fix in now) else []
+        #: The memories that are interpolated, and the levels found along each.
+        self.continuous = [i for i in range(len(model.memory)) if any(isinstance(law[i], Range) for law in self.laws)]
+        self.levels: dict[int, Features] = {}
+        self._axes: dict[tuple[int, Range], Axis] = {}
+
+    def _following(self, k: int, fixes: list[Fix], market: np.ndarray) -> list[np.ndarray | Range]:
+        """The law after the k-th fixings, from every few-valued memory beside a sample of the market and the rest."""
+        before, random = self.laws[k], np.random.default_rng(k)
+        combinations = np.prod([len(law) for law in before if not isinstance(law, Range)])
+        market = np.tile(market, (int(np.clip(combinations // 8, 1, 64)), 1))
+        columns = [_draw(law, len(market), random) for law in before]
+        states = torch.from_numpy(np.column_stack([market, *columns]))
+        after, found = Happenings(fixes, self.times[k], states).after.numpy(), []
+        for i, law in enumerate(before):
+            if self.model.memory[i] not in {fix.name for fix in fixes}:
+                found.append(law)
+                continue
+            values = np.unique(after[:, self.model.noises + i])
+            values = values[np.diff(values, prepend=-np.inf) > 1e-10 * np.abs(values)]
+            found.append(values if len(values) <= _MOST_VALUES else self._range(k, i))
+        return found
+
+    def _range(self, k: int, i: int) -> Range:
+        if not self._ranges:
+            self._ranges = self._on_paths()
+        return self._ranges[k][i]
+
+    def _on_paths(self) -> list[list[Range]]:
+        """After each of the times. Nodes are spent where the claim is still alive."""
+        model, times = self.model, sorted({0.0, *self.model.event_times})
+        paths, ranges = pilot_paths(model, times), []
+        count = paths.shape[1]
+        x, alive = model.x0.repeat(2 * count, 1), np.ones(count, dtype=bool)
+        for t, market in zip(times, paths, strict=True):
+            for axis, spread in enumerate(self._spreads):
+                u = spread.chart(market[:, axis])
+                wide = spread.state(u.mean() + _WIDER * (u - u.mean()))
+                x[:, axis] = torch.from_numpy(np.concatenate([market[:, axis], wide]))
+            events = [event for event in model.events_at(t) if not event.is_choice]
+            _, ends, x = through_events(events, t, x, model.bare_payoff)
+            alive &= ~ends[:count].numpy()
+            if t in self.times:
+                memory = x[:, model.noises :].numpy()
+                usual = memory[:count][alive] if alive.sum() > 50 else memory[:count]
+                parts = (memory.min(0), memory.max(0), usual.mean(0), usual.std(0))
+                ranges.append([Range(*map(float, row)) for row in zip(*parts, strict=True)])
+        return ranges
+
+    def index_before(self, t: float) -> int:
+        """Of the law that holds until the events at t."""
+        return bisect.bisect_left(self.times, t - 1e-7 * self.model.maturity)
+
+    def sample(self, t: float, count: int, random: np.random.Generator) -> list[np.ndarray]:
+        return [_draw(law, count, random) for law in self.laws[self.index_before(t)]]
+
+    def hull(self, i: int) -> tuple[float, float]:
+        ends = np.concatenate([law[:2] if isinstance(law, Range) else law for law in (laws[i] for laws in self.laws)])
+        return float(np.min(ends)), float(np.max(ends))
+
+    def nodes(self, k: int, cells: int, refinement: int) -> list[MemoryNodes]:
+        return [self._nodes(i, law, cells, refinement) for i, law in enumerate(self.laws[k])]
+
+    def _nodes(self, i: int, law: np.ndarray | Range, cells: int, refinement: int) -> MemoryNodes:
+        if not isinstance(law, Range):
+            return MemoryNodes(law)
+        if (i, law) not in self._axes:
+            self._axes[i, law] = _axis(law, self.levels[i])
+        axis = self._axes[i, law]
+        nodes = np.union1d(axis.nodes(cells, refinement, fewest=2), axis.twins)
+        return MemoryNodes(nodes, np.searchsorted(nodes, np.union1d(axis.anchors, axis.twins)))
+
+
+def _draw(law: np.ndarray | Range, count: int, random: np.random.Generator) -> np.ndarray:
+    if not isinstance(law, Range):
+        return random.choice(law, count)
+    return (law.middle + law.deviation * random.uniform(-3, 3, count)).clip(law.low, law.high)
+
+
+def _axis(law: Range, levels: Features) -> Axis:
+    span = law.high - law.low or abs(law.low) or 1.0
+    unit, sharp = max(law.deviation, span / 100), list(itertools.chain(levels.jumps, levels.kinks))
+    centres = [Centre(law.middle, law.middle, 2 * unit)]
+    centres += [Centre(x, x, unit / 3, 0.5 / len(sharp)) for x in sharp]
+    return Axis(Chart(), (law.low, law.low + span), 2 * unit, centres, sharp, levels.jumps)

@@ -1,0 +1,196 @@
+"""A price from several grids: extrapolated, with an error bar, and refined until that is small or the work is spent."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.grid.equation import has_exact_flow
+from cbsde_pl.grid.induction import AS_STATED, Figures, Induction, Resolution, Variant
+from cbsde_pl.grid.memory import Range
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.grid.survey import Survey
+from cbsde_pl.grid.timetable import Timetable
+from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.settings import Settings
+
+#: Each cell is split into so many. Three in a row give a price and its error.
+_REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+#: By the number of continuous coordinates: the cells along an axis, the relative error that is aimed for, and the work
+#: that may be spent on that, in about the nanoseconds of one core.
+_CELLS, _AIM, _WORK = {1: 100, 2: 24, 3: 14}, {1: 5e-5, 2: 1.5e-4, 3: 3e-4}, {1: 1e9, 2: 6e9, 3: 3e10}
+_FEWEST_CELLS = 9
+#: What three grids may hide, as a share of a figure. A tolerance asks for less.
+_LEAST_ERROR = 2e-5
+#: A tolerance allows so many times the work, and so does a problem that needs it for the coarsest grids.
+_MORE_WORK = 20
+_BYTES_PER_NODE = 400
+
+
+class Ladder(NamedTuple):
+    """The grids of one estimate: three ``refinements`` of ``cells``, with ``pace`` times the timetable's steps."""
+
+    cells: int
+    refinements: tuple[int, ...]
+    pace: int = 1
+
+    def resolutions(self) -> list[Resolution]:
+        return [Resolution(self.cells, refinement, self.pace) for refinement in self.refinements]
+
+
+class Estimate(NamedTuple):
+    """Of numbers of any shape, with the parts of their error."""
+
+    value: np.ndarray
+    parts: dict[str, np.ndarray]
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.sum(list(self.parts.values()), axis=0)
+
+
+#: Is told of the work that was done since the last call, and of that which was added to what is planned.
+Progress = Callable[[float, float], None]
+
+
+class Grids:
+    """All the grids of one problem, each solved when it is first needed."""
+
+    def __init__(self, model: Model, settings: Settings, progress: Progress = lambda done, planned: None) -> None:
+        self.survey, self.settings, self.progress = Survey(model), settings, progress
+        self.timetable = Timetable(self.survey, settings.time.dates, settings.facelift.inner)
+        self._solved: dict[tuple[Resolution, Variant], Figures] = {}
+        survey, driver = self.survey, model.driver
+        mixes = any(axes and i < j for (i, j), axes in survey.depends.items())
+        exact = [has_exact_flow(survey, axis) for axis in range(model.noises)]
+        #: Whether the time steps have an error of their own, which the grids do not show.
+        self._stepped = not self.timetable.continuous and (
+            mixes or not all(exact) or not driver.affine or driver.has_running_part or survey.breaks.market_varies
+        )
+        self._step_work = sum(5 if flow else 60 for flow in exact) + 15 * mixes + 80 * (not driver.affine)
+        cells, self._budget = _CELLS[survey.coordinates], _WORK[survey.coordinates]
+        while cells > _FEWEST_CELLS and not self._affordable(Ladder(cells, _REFINEMENTS[:3]), self._budget):
+            cells = int(cells * 0.95)
+        self.ladder = Ladder(cells, _REFINEMENTS[:3])
+        if not self._affordable(self.ladder, _MORE_WORK * self._budget):
+            finest = self.ladder.resolutions()[-1]
+            raise UnsuitableError(
+                f"it needs {self.nodes(finest):,} nodes for {self.steps(finest):,} steps, which is too much work or "
+                f"more than grid.memory, {settings.grid.memory:g} GB"
+            )
+
+    def nodes(self, resolution: Resolution, law: Sequence[np.ndarray | Range] | None = None) -> int:
+        """About how many there are: under one law of the memory, or at most."""
+        if law is None:
+            return max(self.nodes(resolution, law) for law in self.survey.memory.laws)
+        along = resolution.cells * resolution.refinement + 3
+        return along**self.survey.model.noises * math.prod(along if isinstance(m, Range) else len(m) for m in law)
+
+    def steps(self, resolution: Resolution) -> int:
+        squared = resolution.refinement**2 if self.timetable.continuous else 1
+        return sum(stretch.steps for stretch in self.timetable.stretches) * resolution.pace * squared
+
+    def _work(self, resolution: Resolution) -> float:
+        survey, laws = self.survey, self.survey.memory.laws
+        nodes = np.mean([self.nodes(resolution, law) for law in laws[:: 1 + len(laws) // 16]])
+        steps = self.steps(resolution) if self._stepped or self.timetable.continuous else len(self.timetable.stretches)
+        date = 25 + 100 * survey.oblique + 80 * 3 ** len(survey.memory.continuous) * bool(survey.memory.continuous)
+        return float((nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date))
+
+    @property
+    def coarsest(self) -> Resolution:
+        return self._checks(self.ladder)[0]
+
+    def _checks(self, ladder: Ladder) -> list[Resolution]:
+        """The coarsest grid as it is, narrower, and with twice the steps."""
+        coarse = Resolution(ladder.cells, _REFINEMENTS[0], ladder.pace)
+        return [coarse, coarse._replace(narrow=True), coarse._replace(pace=ladder.pace * (1 + self._stepped))]
+
+    def _affordable(self, ladder: Ladder, budget: float) -> bool:
+        fits = _BYTES_PER_NODE * self.nodes(ladder.resolutions()[-1]) <= self.settings.grid.memory * 1e9
+        return fits and sum(map(self._work, {*ladder.resolutions(), *self._checks(ladder)})) <= budget
+
+    def solve(self, resolutions: Sequence[Resolution], variant: Variant) -> list[Figures]:
+        missing = [each for each in dict.fromkeys(resolutions) if (each, variant) not in self._solved]
+        self.progress(0.0, sum(map(self._work, missing)))
+        for resolution in missing:
+            each = self._work(resolution) / self.steps(resolution)
+            induction = Induction(self.survey, self.timetable, resolution, variant)
+            induction.tick = lambda steps, each=each: self.progress(steps * each, 0.0)  # type: ignore[misc]
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._solved[resolution, variant] = induction.run()
+        return [self._solved[resolution, variant] for resolution in resolutions]
+
+    def estimate(self, figure: Callable[[Sequence[Resolution]], list[np.ndarray]], ladder: Ladder) -> Estimate:
+        """Of what ``figure`` gives for each of some resolutions. Its error is of second order in cells and steps."""
+        *values, coarse, narrow, quicker = figure([*ladder.resolutions(), *self._checks(ladder)])
+        squares = [refinement**2 for refinement in ladder.refinements]
+        rough, fine = (
+            values[k + 1] + (values[k + 1] - values[k]) * squares[k] / (squares[k + 1] - squares[k]) for k in (0, 1)
+        )
+        stepping, least = (quicker - coarse) * 4 / 3, min(_LEAST_ERROR, (self.settings.tolerance or 1) / 4)
+        parts = {
+            # The two extrapolations can agree by chance, so a share of what was extrapolated counts too.
+            "grid": 1.5 * np.abs(fine - rough) + 0.05 * np.abs(fine - values[2]) + least * np.abs(fine),
+            "time_steps": np.abs(stepping) / 4,
+            "reach": np.abs(narrow - coarse),
+        }
+        return Estimate(fine + stepping, parts)
+
+    def of(self, name: str, ladder: Ladder | None = None, variant: Variant = AS_STATED) -> Estimate:
+        """One of the ``Figures``."""
+        return self.estimate(
+            lambda resolutions: [np.asarray(getattr(found, name)) for found in self.solve(resolutions, variant)],
+            ladder or self.ladder,
+        )
+
+    def hedge(self) -> Estimate:
+        """Today's delta, within the limit."""
+        model, found = self.survey.model, self.of("delta")
+        gradient = torch.from_numpy(np.pad(found.value, (0, len(model.memory))))[None]
+        held = allowed(model.constraint, model.x0[None], gradient.new_tensor([float(self.of("price").value)]), gradient)
+        return Estimate(held[0, : model.noises].numpy(), found.parts)
+
+    def rough_price(self) -> float:
+        """From the two coarsest grids, which is enough to compare claims that are much alike."""
+        few, more = _REFINEMENTS[:2]
+        coarse, fine = self.solve([Resolution(self.ladder.cells, k) for k in (few, more)], AS_STATED)
+        return (more**2 * fine.price - few**2 * coarse.price) / (more**2 - few**2)
+
+    def scale(self, price: float) -> float:
+        """What an error is measured against. If a claim pays with both signs, its price may be a small difference."""
+        return max(abs(price), self.survey.size * (0.1 if self.survey.both_signs else 1e-9))
+
+    def refined_price(self) -> Estimate:
+        """Moves ``ladder`` on until the error is within the tolerance, or the one that is aimed for."""
+        tolerance, found = self.settings.tolerance, self.of("price")
+        self._require_finite(found)
+        aim, budget = tolerance or _AIM[self.survey.coordinates], self._budget * (_MORE_WORK if tolerance else 1)
+        while found.error - found.parts["reach"] > aim * self.scale(float(found.value)):
+            cells, refinements, pace = self.ladder
+            following = _REFINEMENTS[_REFINEMENTS.index(refinements[1]) :][:3]
+            ladder = Ladder(cells, following, pace)
+            if found.parts["time_steps"] > found.parts["grid"]:
+                ladder = Ladder(cells, refinements, 2 * pace)
+            if len(ladder.refinements) < 3 or not self._affordable(ladder, budget):
+                break
+            self.ladder, found = ladder, self.of("price", ladder)
+        return found
+
+    def _require_finite(self, found: Estimate) -> None:
+        """Under a limit, a price that grows with the grid's reach has no bound."""
+        coarse, narrow = (each.price for each in self.solve(self._checks(self.ladder)[:2], AS_STATED))
+        if self.survey.limits.rates and (
+            coarse == math.inf or coarse - narrow > 0.005 * max(abs(narrow), self.survey.size)
+        ):
+            raise NoFinitePriceError(
+                "No finite price exists: the further the grid reaches, the higher the price. Far from x0 the claim, "
+                "with its drift and discounting, grows faster than any position allowed by the constraint can gain. "
+                "Widen the constraint to the payoff's slope there, or cap the payoff."
+            )
+        if not np.isfinite(found.value + found.error):
+            raise UnsuitableError("its steps gave numbers that are not finite")

@@ -1,0 +1,226 @@
+"""What all the grids of one problem share: where nodes are needed, and what the coefficients depend on."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from cbsde_pl.grid.axis import Axis, Centre, Chart
+from cbsde_pl.grid.breaks import breaks_of
+from cbsde_pl.grid.claim import Happenings, happen, is_defined, payoff_at, running_at
+from cbsde_pl.grid.coefficients import dependence, stiffness
+from cbsde_pl.grid.features import Features, Function, along_lines, features
+from cbsde_pl.grid.limits import Limits
+from cbsde_pl.grid.memory import Memory
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.grid.spread import Spread, spreads_of
+from cbsde_pl.problem.constraints.exposure import require_nonnegative
+from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.problem import Model
+
+MOST_COORDINATES = 3
+#: By the number of continuous coordinates: the most levels of one axis that are nodes.
+_MOST_LEVELS = {1: 64, 2: 12, 3: 6}
+#: The lines along which the claim is probed, the points on each, and the most times at which one set of events is.
+_LINES, _POINTS, _MOMENTS = 16, 512, 12
+#: How far an outpost lies: see ``Spread.far``.
+_FAR = 1e4
+
+
+class Survey:
+    """Raises UnsuitableError for a problem that the grid does not take."""
+
+    def __init__(self, model: Model) -> None:
+        if model.noises > MOST_COORDINATES:
+            raise UnsuitableError(f"the market has {model.noises} coordinates, and the grid takes {MOST_COORDINATES}")
+        self.model, self.limits, self.spreads = model, Limits.of(model), spreads_of(model)
+        self._random = np.random.default_rng(0)
+        self.reach = 10.0 if model.payoff.single_precision else _FAR
+        far = self._market(512, far=True)
+        if not is_defined(model, torch.from_numpy(np.hstack([far, np.tile(model.x0[model.noises :], (512, 1))]))):
+            self.reach = 0.0
+        self.memory = Memory(model, self.spreads, np.vstack([self._market(2048, 5.0), self._market(64, far=True)]))
+        self.coordinates = model.noises + len(self.memory.continuous)
+        if self.coordinates > MOST_COORDINATES:
+            raise UnsuitableError(
+                f"the market and the memory have {self.coordinates} continuous coordinates, and the grid takes "
+                f"{MOST_COORDINATES}"
+            )
+        x = torch.from_numpy(self._states(model.maturity, self._market(1024, 3.0)))
+        #: The scale of what the claim pays.
+        self.size = float(np.abs(self._rough_value(x.numpy())).mean()) or 1.0
+        least, most = map(float, model.payments(x).aminmax())
+        self.both_signs = min(most, -least) > 1e-9 * self.size
+        if self.limits.proportional:
+            wide = torch.from_numpy(self._states(model.maturity, self._market(512, 6.0, far=True)))
+            require_nonnegative(torch.cat([model.payments(x), model.payoff(wide)]), self.size)
+        self.breaks, self.depends = breaks_of(model, x), dependence(model, x[:64])
+        self.stiffness = stiffness(model, x[:256], self.size)
+        #: Whether some jump lies on no level, and whether one of a barrier that is watched always does.
+        self.oblique = self.oblique_barrier = False
+        for axis, spread in enumerate(self.spreads):
+            spread.low, spread.high = (
+                end + side * min(self.stiffness.drift, 20) * spread.unit
+                for side, end in ((-1, spread.low), (1, spread.high))
+            )
+            self._follow_moves(axis, spread)
+        for i in self.memory.continuous:
+            self.memory.levels[i] = found = self._levels(model.noises + i, Chart(), *self.memory.hull(i))
+            self.oblique |= bool(found.jumps)  # a fixing carries the jump into the market
+        self.axes = [self._axis(axis, spread) for axis, spread in enumerate(self.spreads)]
+        if self.oblique_barrier and len({axis for axis, _ in self.limits.rates}) > 1:
+            raise UnsuitableError("a barrier that is watched always follows no axis, and the hedge is limited")
+
+    def _market(self, count: int, width: float = 2.5, far: bool = False) -> np.ndarray:
+        """States (count, noises) up to ``width`` deviations out, half of them moving together, or some at outposts."""
+        deviations = self._random.uniform(-width, width, (count, len(self.spreads)))
+        together = np.linspace(-width, width, len(deviations[::2]))[:, None]
+        deviations[::2] = together + deviations[::2] / 8
+        columns = [spread.around(column) for spread, column in zip(self.spreads, deviations.T, strict=True)]
+        for spread, column in zip(self.spreads, columns, strict=True) if far and self.reach else ():
+            column[1::4], column[3::4] = self._random.choice(
+                [spread.far(s, self.reach) for s in (1, -1)], (2, count // 4)
+            )
+        return np.column_stack(columns)
+
+    def _states(self, t: float, market: np.ndarray) -> np.ndarray:
+        return np.column_stack([market, *self.memory.sample(t, len(market), self._random)])
+
+    @functools.cached_property
+    def _moments(self) -> list[float]:
+        """Times that stand for all those at which something happens. T is one."""
+        model, kinds = self.model, dict[tuple[Event, ...], list[float]]()
+        times = [
+            *model.event_times,
+            *np.linspace(1e-6 * model.maturity, model.maturity, 4)[:-1].tolist() * model.always,
+        ]
+        for t in (t for t in sorted(times) if t < model.maturity):
+            kinds.setdefault(tuple(model.events_at(t)), []).append(t)
+        found = [model.maturity]
+        for events, alike in kinds.items():
+            count = 1 if all(event.steady for event in events) else min(len(alike), _MOMENTS)
+            found += [alike[round(k)] for k in np.linspace(len(alike) - 1, 0, count)]
+        return sorted(found)
+
+    def _rough_value(self, x: np.ndarray) -> np.ndarray:
+        """Of the claim if the market stays at x (n, d), and each of the moments happens once."""
+        model, states, steps = self.model, torch.from_numpy(x), list[Happenings]()
+        for t in self._moments:
+            steps.append(Happenings(model.events_at(t), t, steps[-1].after if steps else states))
+        value = functools.reduce(lambda later, step: step.before(later), steps[::-1], payoff_at(model, steps[-1].after))
+        return value + sum(model.maturity / 4 * running_at(model, t, states) for t in self._running_times)
+
+    @property
+    def _running_times(self) -> list[float]:
+        return [self.model.maturity * (k + 0.5) / 4 for k in range(4 * self.model.driver.has_running_part)]
+
+    def _follow_moves(self, axis: int, spread: Spread) -> None:
+        """Take in the places to which the facelift moves paths, which may lie far beyond those that they reach."""
+        # A payment that is made many times makes a move pay as if it cost less.
+        limits = self.limits.scaled(len(self._moments) / max(len(self.model.event_times), len(self._moments)))
+        lines = self._states(self.model.maturity, self._market(2 * _LINES if self.model.dim > 1 else 4, far=True))
+        starts, ends = spread.around(np.linspace(-2, 2, 9)), []
+        for side in limits.sides(axis) if self.reach else ():
+            u = spread.start + side * spread.unit * (np.sinh(np.linspace(0, 8, _POINTS)) - 2)
+            bounds = sorted([spread.far(side, self.reach), starts[0 if side > 0 else -1]])
+            x = np.append(spread.state(u.clip(*spread.chart(np.array(bounds)))), spread.far(side, self.reach))
+            values = along_lines(self._rough_value, lines, axis, x)
+            costs = limits.costs(axis, side, x)
+            score = (np.log(np.maximum(values, 1e-300)) if limits.proportional else values) - costs
+            for start in np.abs(x[:, None] - starts).argmin(0):
+                best, slack = score[:, start:].max(1), 1e-4 * (1 if limits.proportional else self.size)
+                worthwhile = best > np.maximum(score[:, start], score[:, -1]) + slack
+                ends += x[start + (score[:, start:] >= best[:, None] - slack).argmax(1)][worthwhile].tolist()
+        if ends:
+            spread.include(spread.chart(np.array(ends)), 4.5)
+
+    def _probes(self) -> Iterator[tuple[float, Function, bool]]:
+        """Times with a function that has every jump and kink of what happens then, and whether it is a barrier's."""
+        model = self.model
+
+        def signature(events: list[Event], t: float, with_payoff: bool, x: np.ndarray) -> np.ndarray:
+            first = states = torch.from_numpy(x)
+            total = torch.zeros(len(x), dtype=torch.float64)
+            for k, event in enumerate(events):
+                outcomes = [happen(event, t, states), *([happen(event, t, first)] if states is not first else [])]
+                for cash, ends, after in outcomes:
+                    total += (cash / self.size + ends + after[:, model.noises :].asinh().sum(1)) * math.sqrt(k + 2)
+                states = outcomes[0].x
+            last = [first] if states is first else [first, states]
+            return total.numpy() + sum(payoff_at(model, u) / self.size for u in last * with_payoff)
+
+        for t in self._moments:
+            yield t, functools.partial(signature, model.events_at(t), t, t == model.maturity), False
+            if model.barriers and model.noises > 1:
+                yield t, functools.partial(signature, model.barriers, t, False), True
+        for t in self._running_times[: 1 if model.driver.steady else None]:
+            yield t, lambda x, t=t: running_at(model, t, torch.from_numpy(x)), False  # type: ignore[misc]
+
+    def _nudged(self, x: np.ndarray) -> np.ndarray:
+        """States (n, d) a little way off. A level is in the same place on lines through both."""
+        shares, x = self._random.uniform(-1e-4, 1e-4, x.shape).T, x.copy()
+        for axis, spread in enumerate(self.spreads):
+            x[:, axis] = spread.state(spread.chart(x[:, axis]) + shares[axis] * spread.unit)
+        for i in self.memory.continuous:
+            x[:, self.model.noises + i] += abs(shares[self.model.noises + i]) * np.ptp(self.memory.hull(i))
+        return x
+
+    def _levels(self, axis: int, chart: Chart, low: float, high: float) -> Features:
+        """Between two points of the chart. Those of one set of events at any time count for all."""
+        alone = self.model.dim == 1
+        u, jumps, kinks = np.linspace(low, high, _POINTS * (8 if alone else 1)), list[float](), list[float]()
+        for t, function, is_barrier in self._probes() if high > low else ():
+            lines = self._states(t, self._market(1 if alone else _LINES))
+            lines = lines if alone else np.vstack([lines, self._nudged(lines)])
+            found = features(function, lines, axis, chart, u)
+            self.oblique, self.oblique_barrier = (
+                self.oblique or found.oblique,
+                self.oblique_barrier or (found.oblique and is_barrier),
+            )
+            jumps, kinks = jumps + found.jumps, kinks + found.kinks
+        # A level that changes from time to time may be another at those that were not probed.
+        self.oblique |= any(not event.steady and len(event.times) > _MOMENTS for event in self.model.events) and any(
+            jumps.count(x) < 3 for x in jumps
+        )
+        self.oblique |= self.model.driver.has_running_part and self.breaks.driver_varies
+        return Features([*dict.fromkeys(jumps)], [*dict.fromkeys(kinks)], False)
+
+    def _axis(self, axis: int, spread: Spread) -> Axis:
+        model, chart, unit = self.model, spread.chart, spread.unit
+        ends = spread.state(np.array([spread.low, spread.high]))
+        found, most = self._levels(axis, chart, *chart(ends)), _MOST_LEVELS[self.coordinates]
+
+        def distance(x: float) -> float:
+            return float(abs(chart(x) - np.clip(chart(x), *spread.core))) / unit
+
+        def width(gap: float) -> float:
+            """Nodes must resolve what spreads for that long, and there are fewer for the rest if they do."""
+            return 0.5 * unit * (gap / model.maturity) ** 0.25
+
+        jumps = sorted(found.jumps, key=distance)
+        levels = [x for x in [*jumps, *sorted(found.kinks, key=distance)] if distance(x) < 5][:most]
+        self.oblique |= len(jumps) > 2 * most
+        gaps = np.diff(sorted({0.0, *model.event_times, model.maturity}))
+        gap = min(float(np.median(gaps)), model.maturity / 100 if model.always else math.inf)
+        weights = np.array([math.exp(-(distance(x) ** 2) / 8) * (1 if x in jumps else 0.4) for x in levels])
+        centres = [Centre(*spread.core, unit), Centre(spread.start, spread.start, width(gaps[0]), 0.3)]
+        for x, weight in zip(levels, weights / max(1, weights.sum() / 1.5), strict=True):
+            centres.append(Centre(chart(x), chart(x), width(gap), weight))
+        # A tiny cell costs a dense exponential its precision, but x0 needs one beside a barrier that is watched always.
+        anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if model.barriers else 1e-4
+        return Axis(chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: 2 * most], closest)
+
+    def nodes(self, axis: int, cells: int, refinement: int, narrow: bool) -> tuple[np.ndarray, slice]:
+        """An axis's nodes, and which of them diffuse. The others are outposts, where a far move may end."""
+        spread, nodes = self.spreads[axis], self.axes[axis].nodes(cells, refinement)
+        if narrow:
+            u, bounded = spread.chart(nodes), (nodes[0] <= spread.floor, nodes[-1] >= spread.ceiling)
+            low, high = (np.clip(abs(end - spread.start) / spread.unit - 2, 0, 0.8) * spread.unit for end in u[[0, -1]])
+            nodes = nodes[(bounded[0] | (u >= u[0] + low)) & (bounded[1] | (u <= u[-1] - high))]
+        reach = self.reach / (10 if narrow else 1)
+        far = {side: spread.far(side, reach) for side in self.limits.sides(axis) if reach}
+        below, above = ([x for side, x in far.items() if side == s and s * (x - nodes[-(s > 0)]) > 0] for s in (-1, 1))
+        return np.array([*itertools.chain(below, nodes, above)]), slice(len(below), len(below) + len(nodes))
