@@ -131,8 +131,11 @@ class Dates:
         values = np.array(values, order="C")
         if self.survey.oblique:
             resolve_jumps(values, function, fine, limits, averaged)
-        if dead and limits.rates:  # no move leads past a barrier that is watched always
-            values[dead(fine.points.numpy()).reshape(fine.shape) > 0] = values.min()
+        if dead and limits.rates:  # a move may end on a barrier that is watched always, but not past it
+            beyond = dead(fine.points.numpy()).reshape(fine.shape) > 0
+            shifts = [(fine.dim(axis), side) for axis in range(fine.noises) for side in (1, -1)]
+            neighbours = [beyond.take(np.arange(beyond.shape[k]) + side, k, mode="clip") for k, side in shifts]
+            values[np.all([beyond, *neighbours], axis=0)] = values.min()
         for axis, twins in enumerate(self._twins):
             limits.lift(values, fine.dim(axis), axis, twins.points, averaged)
             values = twins.removed(values, fine.dim(axis), averaged)
