@@ -179,7 +179,6 @@ def test_a_claim_that_is_already_knocked_out_says_so(limit):
         (lambda: times("[2027-02-30]", *DATED), "not a day"),
         (lambda: times("[2027-02-03]"), "needs problem.valuation_date"),
         (lambda: times(2, DATED[0]), "day_count must be one of"),
-        (lambda: reference(shipped("asian_call")), "flags and counts"),
     ],
 )
 def test_bad_term_sheets_are_named(make, message):

@@ -19,7 +19,7 @@ def test_the_report_is_one_page_with_user_text_escaped(digital_run, tmp_path):
     assert "&lt;script&gt;" in page
     assert "(x &gt; strike)" in page
     assert re.findall(r'(?:src|href)="([^,"]*)', page) == ["data:image/png;base64"] * 4
-    assert "finite differences" in page
+    assert re.search(r"by the grid</th><td>75.29\d* ± .*, with delta 1.9509", page)
 
 
 @pytest.mark.slow
