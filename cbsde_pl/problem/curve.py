@@ -80,7 +80,7 @@ class Curve(Pillars):
             raise InputError(f"{path}: {error}") from None
         curve.has_unit = table.has_unit
         if not asked and not said:
-            curve.doubt(
+            curve.add_caveat(
                 f"{table.path.name}: the header {header!r:.60} is not known, so its numbers are taken for forward "
                 "values. Say what they are: forward_rate, zero_rate, discount_factor, forward_vol or implied_vol."
             )

@@ -89,7 +89,7 @@ class Pillars:
         except MisreadError:
             return True
 
-    def doubt(self, note: str) -> None:
+    def add_caveat(self, note: str) -> None:
         """Warn now, and again with the result."""
         self.notes += (note,)
         warnings.warn(note, AccuracyWarning, stacklevel=4)

@@ -48,7 +48,7 @@ class Reading:
     #: The curves and tables, and the dates in formulas, by key.
     tables: dict[str, Pillars] = field(default_factory=dict)
     dates: dict[str, set[datetime.date]] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
     #: What the run that it was rebuilt from had understood, since a description holds plain times and values.
     recalled: Mapping[str, str] | None = None
 
@@ -117,7 +117,7 @@ class Model:
         units = units or out_of_reach(
             self.bare_payoff.formulas, self.driver, self.events, self.x0, maturity, self.memory
         )
-        return self.reading.doubts + units + self.driver.cautions(self.x0, maturity) + [note] * bool(self.opening.ends)
+        return self.reading.caveats + units + self.driver.cautions(self.x0, maturity) + [note] * bool(self.opening.ends)
 
     def payments(self, x: Tensor) -> Tensor:
         """The least and the most of each thing that is paid at the states x (n, d): at T, as a rate, or at events."""
@@ -201,7 +201,7 @@ class Problem:
         self._read_dates(calendar)
         merged_settings(self.settings)
         maturity, tables = float(self.maturity), tables_in(self.dynamics, self.driver)
-        doubts = [note for key, table in tables.items() for note in table.cautions(maturity, key)]
+        caveats = [note for key, table in tables.items() for note in table.cautions(maturity, key)]
         scope = Scope(self.parameters, tuple(starts), calendar)
         market_scope = scope.within(scope)
         market_scope.memory = ()
@@ -216,9 +216,9 @@ class Problem:
             maturity,
             bound_in_turns(self.events, dynamics, maturity, scope),
             scope.memory,
-            Reading(calendar, tables, scope.dates, doubts),
+            Reading(calendar, tables, scope.dates, caveats),
         )
-        doubts += times_out_of_reach(scope.compared, maturity)
+        caveats += times_out_of_reach(scope.compared, maturity)
         if len(model.event_times) > MAX_DATES:
             raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
         for schedule in (*dynamics.schedules, *model.driver.schedules):

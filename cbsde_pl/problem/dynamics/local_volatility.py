@@ -58,7 +58,7 @@ class LocalVolatility(Pillars):
             raise InputError(f"{path}: {error}") from None
         surface.has_unit = table.has_unit
         if kind is None:
-            surface.doubt(
+            surface.add_caveat(
                 f"{table.path.name}: the header {header!r:.60} is not known, so its numbers are taken for local "
                 "volatilities. If they are, name it local_vol."
             )
