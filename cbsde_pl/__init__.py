@@ -30,9 +30,12 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.drivers.penalised import Penalised
     from cbsde_pl.problem.dynamics.black_scholes import BlackScholes
     from cbsde_pl.problem.dynamics.diffusion import Diffusion
+    from cbsde_pl.problem.dynamics.dividends import Dividends
     from cbsde_pl.problem.dynamics.heston import Heston
-    from cbsde_pl.problem.events.exercise import Exercise
+    from cbsde_pl.problem.dynamics.quanto import Quanto
+    from cbsde_pl.problem.events.exercise import Exercise, IssuerCall
     from cbsde_pl.problem.events.fix import Fix
+    from cbsde_pl.problem.events.knock_in import KnockIn
     from cbsde_pl.problem.events.knock_out import KnockOut
     from cbsde_pl.problem.events.pay import Pay
     from cbsde_pl.problem.events.schedule import Schedule
@@ -53,12 +56,15 @@ __all__ = [
     "DBDPStepModule",
     "DifferentialRates",
     "Diffusion",
+    "Dividends",
     "Exercise",
     "ExtrapolationWarning",
     "FaceliftModule",
     "Fix",
     "Heston",
     "InputError",
+    "IssuerCall",
+    "KnockIn",
     "KnockOut",
     "L1Ball",
     "Leverage",
@@ -67,6 +73,7 @@ __all__ = [
     "Pay",
     "Penalised",
     "Problem",
+    "Quanto",
     "Quote",
     "RunDirectoryError",
     "Schedule",
@@ -99,7 +106,10 @@ _HOMES = {
     "problem.curve": ("Curve",),
     "problem.dynamics.heston": ("Heston",),
     "problem.events.pay": ("Pay",),
-    "problem.events.exercise": ("Exercise",),
+    "problem.events.exercise": ("Exercise", "IssuerCall"),
+    "problem.events.knock_in": ("KnockIn",),
+    "problem.dynamics.dividends": ("Dividends",),
+    "problem.dynamics.quanto": ("Quanto",),
     "problem.events.knock_out": ("KnockOut",),
     "problem.events.fix": ("Fix",),
     "problem.events.schedule": ("Schedule",),

@@ -62,7 +62,9 @@ class Run:
         places = stored_barriers(self.config["problem"])
         if not places:
             return self.surface
-        return self.surface.knocked_out([model_of(self.problem).events[i] for i in places] if self.problem else None)
+        return self.surface.knocked_out(
+            [model_of(self.problem).term_sheet[i] for i in places] if self.problem else None
+        )
 
     def hedge(self, t: float, x: Tensor, after_events: bool = False) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) at x (n, d): before any events at t, or for the claim that is left."""

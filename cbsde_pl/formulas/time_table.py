@@ -1,6 +1,7 @@
 """A market's table: a column of times, and columns of numbers whose headers may state a unit."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,20 +32,30 @@ _SCALES = {r"%|(?<![a-z])(?:pct|per ?cent)(?![a-z])": 100, r"(?<![a-z])(?:bps?|b
 
 
 class TimeTable(Table):
-    """``others`` are the names of its columns that hold no times."""
+    """``others`` are the names of its columns that hold no times. ``times`` and ``values`` are further headers."""
 
-    def __init__(self, path: Path, decimal: str | None, encoding: str | None) -> None:
-        super().__init__(path, None, decimal or ".", encoding, known=[*_VALUE_COLUMNS, *_TIME_COLUMNS, *_NAMES[::-1]])
-        found = [name for name in _TIME_COLUMNS if name in self.names]
+    def __init__(
+        self,
+        path: Path,
+        decimal: str | None,
+        encoding: str | None,
+        times: Sequence[str] = (),
+        values: Sequence[str] = (),
+    ) -> None:
+        known = [*values, *times, *_VALUE_COLUMNS, *_TIME_COLUMNS, *_NAMES[::-1]]
+        super().__init__(path, None, decimal or ".", encoding, known=known)
+        found = [name for name in (*times, *_TIME_COLUMNS) if name in self.names]
         if not found:
-            raise InputError(f"{path} has no column of times in its header. Name it t, date or tenor.")
+            raise InputError(
+                f"{path} has no column of times in its header. Name it t, date or {'ex_date' if times else 'tenor'}."
+            )
         if len(found) > 1 and found[0] == "date":  # beside a tenor it may be the day of the quotes
             place = self.names.index("date")
             found = found[1:] if len({cells[place] for _, cells in self.rows()}) == 1 else found
         self._time, self._given = found[0], decimal
-        self.others = [name for name in self.names if name and name not in _TIME_COLUMNS]
+        self.others = [name for name in self.names if name and name not in found and name not in _TIME_COLUMNS]
         #: Whether the header says what the times' numbers count.
-        self.has_unit = bool(_TIME_COLUMNS[self._time])
+        self.has_unit = bool(_TIME_COLUMNS.get(self._time))
 
     def title(self, name: str) -> str:
         """A column's header as it was written."""
@@ -68,7 +79,7 @@ class TimeTable(Table):
     def _when(self, text: str, line: int, column: int, orders: list[str]) -> When:
         if when := as_date(dashed(text), f"{self.path}, row {line}", orders) or as_tenor(text):
             return when
-        value, unit = read_number(text, self.decimal), _TIME_COLUMNS[self._time]
+        value, unit = read_number(text, self.decimal), _TIME_COLUMNS.get(self._time)
         if value is not None and unit in (None, "years"):
             return value
         if value is not None and (tenor := as_tenor(f"{value:g} {unit}")):

@@ -17,6 +17,7 @@ from cbsde_pl.input_limits import MAX_DIMENSION, MAX_LIMITS, MAX_PARAMETERS
 from cbsde_pl.problem.catalogue import CURVE_KEYS, FUNCTION_KEYS, PROBLEM_KEYS, QUOTED_CURVES, TYPES
 from cbsde_pl.problem.curve import Curve, names_a_table
 from cbsde_pl.problem.dating import dated_parameter
+from cbsde_pl.problem.dynamics.dividends import NO_YIELD, Dividends
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.events.schedule import Schedule, is_word
 from cbsde_pl.problem.events.term_sheet import require_few
@@ -24,6 +25,7 @@ from cbsde_pl.problem.imports import PYTHON, Imported, ImportedFunction, import_
 from cbsde_pl.torch_state import torch_defaults
 
 Made = TypeVar("Made")
+_TABLES: dict[str, Any] = {"curve": Curve, "table": LocalVolatility, "cash_dividends": Dividends}
 _CALENDAR_KEYS = ("valuation_date", "day_count")
 
 
@@ -81,7 +83,7 @@ class Builder:
         if not isinstance(spec, Mapping) and (kind == "driver" or (kind == "constraint" and needs_code(spec))):
             return self.function(spec, key)
         types = TYPES[kind]
-        if kind in ("curve", "table") and spec.get("unit") is not None:
+        if kind in _TABLES and spec.get("unit") is not None:
             if squash(spec["unit"]) != "years":
                 raise InputError(f"{key}.unit can only be years. Write other times as tenors, such as 30D or 6M.")
             table = self.section({name: entry for name, entry in spec.items() if name != "unit"}, kind, key)
@@ -96,10 +98,10 @@ class Builder:
             known = [*types, *(QUOTED_CURVES if kind == "curve" else ())]
             raise InputError(f"Unknown {key}.type {named!r:.40}. {nearest(named, known)}")
         cls, keys = types[name]
-        if "file" in spec and kind in ("curve", "table"):
+        if "file" in spec and kind in _TABLES:
             check_keys(spec, key, ("type", "file", "decimal", "encoding"))
             options = {name: spec.get(name) for name in ("decimal", "encoding")}
-            return (Curve if kind == "curve" else LocalVolatility).from_csv(self.file(spec["file"], key), **options)
+            return _TABLES[kind].from_csv(self.file(spec["file"], key), **options)
         arguments = inspect.signature(cls).parameters
         required = [k for k in keys if arguments[k].default is inspect.Parameter.empty]
         check_keys(spec, key, ("type", *keys), [k for k in required if k not in TYPES])
@@ -115,6 +117,16 @@ class Builder:
         quotes = "values" if "values" in spec else quotes
         check_keys(spec, key, ("type", "times", quotes), ("times", quotes))
         return Curve._quoted(kind, *(self.entry(spec[k], k, f"{key}.{k}") for k in ("times", quotes)))
+
+    def of_an_asset(self, spec: Any, kind: str, key: str) -> Any:
+        """A section that needs no `type`, or none."""
+        if spec is None or squash(spec) == "none":
+            return None
+        (name, (_, keys)), *_ = TYPES[kind].items()
+        spec = {"file": spec} if kind in _TABLES and isinstance(spec, str) and names_a_table(spec) else spec
+        if not isinstance(spec, Mapping):
+            raise InputError(f"{key} must be a section with {', '.join(keys)}, not {spec!r:.40}.")
+        return self.section({"type": name, **spec}, kind, key)
 
     def at(self, value: Any, key: str) -> Any:
         if isinstance(value, Mapping):
@@ -141,6 +153,13 @@ class Builder:
             return value
         if name == "start" and squash(value) in ("true", "false", "yes", "no"):
             return squash(value) in ("true", "yes")
+        if name in ("cash_dividends", "quanto"):
+            if isinstance(value, list):
+                _require_at_most(value, MAX_DIMENSION, key)
+                return [self.of_an_asset(entry, name, f"{key}[{i}]") for i, entry in enumerate(value)]
+            return self.of_an_asset(value, name, key)
+        if name == "amounts" and "%" in str(value):
+            raise InputError(f"{key} has a percent sign. {NO_YIELD}")
         if name in TYPES or name == "limits":
             return self.section(value, name if name in TYPES else "constraint", key)
         if name in (*CURVE_KEYS, "vol"):

@@ -62,7 +62,7 @@ def with_tables(part: Any, key: str, change: Callable[[Pillars, str], Pillars]) 
     if isinstance(part, list):
         entries = [with_tables(entry, f"{key}[{i}]", change) for i, entry in enumerate(part)]
         return part if _same(entries, part) else entries
-    for cls, names in (*TYPES["dynamics"].values(), *TYPES["driver"].values()):
+    for cls, names in (*TYPES["dynamics"].values(), *TYPES["driver"].values(), *TYPES["quanto"].values()):
         if isinstance(part, cls):
             given = {name: getattr(part, name) for name in names}
             changed = {name: with_tables(value, f"{key}.{name}", change) for name, value in given.items()}

@@ -23,10 +23,10 @@ def describe(problem: Problem) -> dict[str, Any]:
         "dim": problem.dim,
         "x0": plain(model.x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in PROBLEM_KEYS[2:]},
-        **({"events": describe_value(model.events[: len(problem.events)])} if problem.events else {}),
+        **({"events": describe_value(model.term_sheet[: len(problem.events)])} if problem.events else {}),
     }
     # Times say all, unless a formula names a date or events must wait their turn.
-    if model.reading.dates or len(model.events) > len(problem.events):
+    if model.reading.dates or len(model.term_sheet) > len(problem.events):
         calendar = model.reading.calendar
         spec |= {"valuation_date": str(calendar.start), "day_count": calendar.day_count}
         spec["parameters"] |= {name: str(day) for name, v in problem.parameters.items() if (day := calendar.day(v))}
@@ -69,10 +69,12 @@ def describe_value(value: Any) -> Any:
 
 def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
     """The memory's names and starts, from a description."""
-    return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] == "fix"}
+    return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] in ("fix", "knock_in")}
 
 
 def stored_barriers(spec: Mapping[str, Any]) -> list[int]:
     """The places among a description's events of the barriers that are watched always."""
     events = enumerate(spec.get("events", []))
-    return [i for i, event in events if event["type"] == "knock_out" and squash(str(event["at"])) == "always"]
+    return [
+        i for i, event in events if event["type"] in ("knock_out", "knock_in") and squash(str(event["at"])) == "always"
+    ]

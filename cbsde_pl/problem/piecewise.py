@@ -1,5 +1,6 @@
 """A term structure as the numerics use it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,13 @@ class Piecewise:
         if not spans.any():
             spans[np.searchsorted(self.ends[:-1], t)] = 1
         return torch.from_numpy(spans / spans.sum())
+
+    def times(self, other: "Piecewise") -> "Piecewise":
+        """The product of the two, at each time."""
+        product = copy.copy(self)
+        product.ends, product.steady = np.union1d(self.ends, other.ends), self.steady and other.steady
+        product.values = torch.stack([self.mean(t) * other.mean(t) for t in np.nan_to_num(product.ends)])
+        return product
 
     def mean(self, t: float, h: float = 0.0) -> Tensor:
         """Over the time from t to t + h: (width,)."""

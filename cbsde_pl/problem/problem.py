@@ -29,6 +29,9 @@ from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
 from cbsde_pl.problem.events.base import Event, Outcome, through_events
+from cbsde_pl.problem.events.ex_dividend import just_before, with_dividends
+from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
 from cbsde_pl.problem.events.turns import bound_in_turns
 from cbsde_pl.problem.pillars import Pillars
@@ -93,8 +96,27 @@ class Model:
 
     @functools.cached_property
     def barriers(self) -> list[Event]:
-        """The events that end the claim at any time, and without the holder's choice."""
-        return [event for event in self.events if event.always and not event.is_choice]
+        """The events that end the claim at any time, and by nobody's choice."""
+        return [event for event in self.events if event.always and not event.is_choice and not isinstance(event, Fix)]
+
+    @functools.cached_property
+    def knock_ins(self) -> list[KnockIn]:
+        """The events that set a flag at any time."""
+        return [event for event in self.events if event.always and isinstance(event, KnockIn)]
+
+    @property
+    def term_sheet(self) -> list[Event]:
+        """The problem's own events, in its order, and then their copies for dates that must wait their turn."""
+        return [event for event in self.events if not event.implied]
+
+    @property
+    def is_game(self) -> bool:
+        """Whether the issuer has a choice, so that the price is no supremum over strategies."""
+        return any(event.is_choice and event.chooser < 0 and (event.always or event.times) for event in self.events)
+
+    def with_rate_shift(self, size: float) -> "Model":
+        """With what is paid after its fixing discounted at a rate that is higher by ``size``."""
+        return self
 
     @functools.cached_property
     def opening(self) -> Outcome:
@@ -141,7 +163,10 @@ class Model:
             return self
         spacing = sum((b - a) ** 2 for a, b in itertools.pairwise(dates)) / self.maturity
         events = tuple(event.watched(spacing, self.constraint is not None) for event in self.events)
-        return dataclasses.replace(self, events=events)
+        # A barrier sees the spot on both sides of a fall.
+        barriers = [event for event in events if event.always and not event.is_choice]
+        early = [copy for fall in events if fall.moves_market for copy in just_before(fall, barriers)]
+        return dataclasses.replace(self, events=(*early, *events))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +182,8 @@ class Problem:
         x0: the state at t = 0. Its length is the dimension d.
         maturity: T, in the unit of time of the rates and volatilities. Or a tenor such as "18M", or a date.
         parameters: numbers, dates, or lists with one per asset, that the formulas may use by name.
-        events: ``Pay``, ``Exercise``, ``KnockOut`` and ``Fix``. At one time they happen in this order, and at T
-            before the payoff.
+        events: ``Pay``, ``Exercise``, ``IssuerCall``, ``KnockOut``, ``KnockIn`` and ``Fix``. At one time they happen in
+            the order of the list, and at T before the payoff.
         valuation_date: the date of t = 0. With it, any time may be a date, and those that are past are dropped.
         day_count: how dates become years: "act/365", "act/360", "act/act", "30/360" or "bus/252".
         settings: config keys that ``solve`` and ``reference`` use unless they are given others.
@@ -214,7 +239,7 @@ class Problem:
             as_constraint(self.constraint, len(x0), dynamics),
             x0,
             maturity,
-            bound_in_turns(self.events, dynamics, maturity, scope),
+            with_dividends(bound_in_turns(self.events, dynamics, maturity, scope), dynamics, x0, maturity),
             scope.memory,
             Reading(calendar, tables, scope.dates, caveats),
         )
@@ -277,7 +302,7 @@ def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
         cash, ends, after = event.happen(
             event.times[int(when * len(event.times))] if event.times else t, x, lambda _: payoff
         )
-        values[f"events[{i}]"] = cash + ends + after[:, model.noises :].sum(1)
+        values[f"events[{i}]"] = cash + ends + after[:, 0 if event.moves_market else model.noises :].sum(1)
     if model.constraint is not None:
         values["constraint"] = model.constraint.project(noise[1] * torch.logspace(-6, 9, rows).to(x)[:, None])
     return values

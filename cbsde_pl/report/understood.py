@@ -21,7 +21,7 @@ def understood_lines(problem: Problem) -> list[tuple[str, str]]:
     lines = [("valuation date", f"{calendar.start}, with years by {calendar.day_count}")] if calendar.start else []
     if stated := calendar.day(problem.maturity) or getattr(problem.maturity, "stated", None):
         lines.append(("maturity", f"{stated}, which is T = {model.maturity:.6g}"))
-    for place, (event, bound) in enumerate(zip(problem.events, model.events, strict=False)):
+    for place, (event, bound) in enumerate(zip(problem.events, model.term_sheet, strict=False)):
         lines.append((f"events[{place}]", f"{type(event).__name__} {_when(event.at, bound)}"))
     for key, days in reading.dates.items():
         lines.append((key, _listed([f"{day} is t = {calendar.time(day, key):.6g}" for day in sorted(days)])))
@@ -46,6 +46,8 @@ def _when(at: Any, bound: Event) -> str:
 
 
 def _table(table: Pillars) -> str:
+    if not table.taken:
+        return f"{table.meaning}: none to come"
     first, last = (f"t = {when:g}" if isinstance(when, float) else when for when in (table.taken[0], table.taken[-1]))
     span = f"{len(table.taken)} times from {first} to {last}" if len(table.taken) > 1 else f"one time, {last}"
     dropped = len(table.stated) - len(table.taken)

@@ -45,6 +45,10 @@ class Driver:
         """Those of a running payoff in t and x."""
         return []
 
+    def discount(self, t: float, paid: float) -> float | None:
+        """What 1 at the time ``paid`` is worth at t, or None if the driver states no rate."""
+        return None
+
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError
 

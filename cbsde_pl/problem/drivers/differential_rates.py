@@ -1,5 +1,6 @@
 """Lending and borrowing at two rates."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +28,8 @@ class DifferentialRates(Driver):
     """Bergman's driver: cash earns ``lend`` and costs ``borrow``, which defaults to ``lend``. Each may be a ``Curve``.
 
     ``running`` is a payoff per unit of time: a function of (t, x) or of x alone, or a formula. ``short_fee`` is
-    charged on the value of short positions: a rate or a ``Curve``, or one for each traded asset.
+    charged on the value of short positions: a rate or a ``Curve``, or one for each traded asset. ``spread`` is the
+    issuer's funding: it is added to the rate at which the claim is discounted, and leaves the assets' drift alone.
     """
 
     convex = True
@@ -37,15 +39,19 @@ class DifferentialRates(Driver):
     _assets: list[int]
 
     @torch_defaults()
-    def __init__(self, lend: Any, borrow: Any = None, running: Any = None, short_fee: Any = 0) -> None:
+    def __init__(self, lend: Any, borrow: Any = None, running: Any = None, short_fee: Any = 0, spread: Any = 0) -> None:
+        self.spread = _rate(spread, "driver.spread")
         self.lend = _rate(lend, "driver.lend")
         self.borrow = self.lend if borrow is None else _rate(borrow, "driver.borrow")
         self.running, self.short_fee = running, term_structure(short_fee, "driver.short_fee")
-        if not waits(self.lend, self.borrow, self.short_fee):  # or the problem makes it again, once they have times
+        if not waits(
+            self.lend, self.borrow, self.short_fee, self.spread
+        ):  # or the problem makes it again, once they have times
             self._check()
 
     def _check(self) -> None:
         self._lend, self._borrow = Piecewise(self.lend, "driver.lend", 1), Piecewise(self.borrow, "driver.borrow", 1)
+        self._spread = Piecewise(self.spread, "driver.spread", 1)
         ends = np.nan_to_num([*self._lend.ends, *self._borrow.ends])
         spreads = [np.subtract(*self.rates(t)[::-1]) for t in ends]
         if min(spreads) < 0:
@@ -63,7 +69,7 @@ class DifferentialRates(Driver):
         bound = super().bind(dynamics, x0, parameters)
         bound._assets = dynamics.is_traded.nonzero()[:, 0].tolist()
         bound._fee = Piecewise(self.short_fee, "driver.short_fee", len(bound._assets) or None)
-        bound.schedules = (self._lend, self._borrow, bound._fee)
+        bound.schedules = (self._lend, self._borrow, bound._fee, self._spread)
         bound.steady = all(schedule.steady for schedule in bound.schedules)
         if self.running is not None:
             arguments = "x" if callable(self.running) and takes_one_argument(self.running, parameters) else "tx"
@@ -99,13 +105,25 @@ class DifferentialRates(Driver):
         """For lending and for borrowing, over the time from t to t + h."""
         return float(self._lend.mean(t, h)), float(self._borrow.mean(t, h))
 
+    def funding_spread(self, t: float, h: float = 0.0) -> float:
+        return float(self._spread.mean(t, h))
+
+    def discount(self, t: float, paid: float) -> float:
+        return math.exp(-(self.rates(t, paid - t)[0] + self.funding_spread(t, paid - t)) * (paid - t))
+
+    def growth(self, t: float, h: float = 0.0) -> Tensor:
+        """The assets' rates of growth under the pricing measure, over the time from t to t + h: (assets,)."""
+        rate, foreign = self._lend.mean(t, h), self.dynamics.currencies
+        rate = torch.where(foreign.is_foreign, foreign.growth(t, h), rate) if foreign else rate
+        return rate - self.dynamics.yields.mean(t, h)
+
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         delta = self.dynamics.to_delta(t, x, z)
         premium = (delta * (self.dynamics.drift_at(t, x) - self.pricing_drift(t, x))).sum(1)
         return self.reduced(t, x, y, delta) - premium
 
     def pricing_drift(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
-        growth = (self._lend.mean(t, h) - self.dynamics.yields.mean(t, h)).to(x)
+        growth = self.growth(t, h).to(x)
         if len(self._assets) == x.shape[1]:
             return growth * x
         drift = self.dynamics.drift_at(t, x, h).clone()
@@ -122,8 +140,8 @@ class DifferentialRates(Driver):
 
     def reduced(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
         (lend, borrow), positions = self.rates(t), self.positions(x, delta)
-        funding = -lend * y + (borrow - lend) * (positions.sum(1) - y).clamp_min(0) + self.short_cost(t, positions)
-        return funding + self.running_part(t, x, y, delta)
+        funding = (borrow - lend) * (positions.sum(1) - y).clamp_min(0) - (lend + self.funding_spread(t)) * y
+        return funding + self.short_cost(t, positions) + self.running_part(t, x, y, delta)
 
     def running_part(self, t: float, x: Tensor, y: Tensor, delta: Tensor) -> Tensor:
         if self._running is None:
@@ -132,6 +150,7 @@ class DifferentialRates(Driver):
 
     def __repr__(self) -> str:
         fee = f", short_fee={shown(self.short_fee)}" if shown(self.short_fee) else ""
+        fee += f", spread={self.spread}" if self.spread else ""
         return f"DifferentialRates(lend={self.lend}, borrow={self.borrow}, running={self.running!r}{fee})"
 
 

@@ -29,6 +29,11 @@ class FunctionDriver(Driver):
                 "dynamics.dividend acts through the cost of holding shares, which this driver states by itself. "
                 "Use DifferentialRates, or put the yield into the driver and leave out dividend."
             )
+        if dynamics.currencies:
+            raise InputError(
+                "dynamics.quanto acts through the cost of holding shares, which this driver states by itself. "
+                "Use DifferentialRates."
+            )
         uses, dim = bound._function.uses, len(x0)
         bound.steady, bound.uses_delta = "t" not in uses, "z" in uses
         z = torch.cat([torch.eye(dim), -torch.eye(dim), torch.zeros(1, dim)]).to(x0) * 1e-2
@@ -37,6 +42,9 @@ class FunctionDriver(Driver):
         bound.affine = not uses & {"y", "z"}
         bound._slope = ((f[:dim] - f[dim:-1]) / 2e-2).nan_to_num(0.0, 0.0, 0.0)
         return bound
+
+    def discount(self, t: float, paid: float) -> float | None:
+        return 1.0 if isinstance(self.source, int | float) else None
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._function(t, x, y, z)

@@ -48,6 +48,9 @@ class Penalised(Driver):
     def formulas(self) -> list[Formula]:
         return self._inner.formulas
 
+    def discount(self, t: float, paid: float) -> float | None:
+        return self._inner.discount(t, paid)
+
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._inner(t, x, y, z) + self._penalty(x, y, self.dynamics.to_delta(t, x, z))
 

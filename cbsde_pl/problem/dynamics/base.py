@@ -1,13 +1,15 @@
 """The forward process dX = b(t, X) dt + σ(t, X) dB. States x are (n, d) and t is a float."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Parameters
+from cbsde_pl.problem.dynamics.quanto import Currencies
 from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, times_vol
 from cbsde_pl.problem.piecewise import Piecewise
 
@@ -28,6 +30,11 @@ class Dynamics:
     #: Whether the coefficients are known not to depend on t, and whether σ is invertible.
     steady = False
     invertible = True
+
+    #: As they were given: None, ``Dividends``, or a list with one of them for each asset.
+    cash_dividends: Any = None
+    #: Once bound: the currencies of quanto assets, if there are any.
+    currencies: Currencies | None = None
 
     #: The bounds of the state space, if the step is not exact.
     edges: Sequence[Edge] = ()
@@ -53,6 +60,30 @@ class Dynamics:
     def formulas(self) -> list[Formula]:
         """Once bound: those of its coefficients that are formulas."""
         return []
+
+    @property
+    def is_quanto(self) -> Tensor:
+        """Once bound: which coordinates grow at another currency's rate, and not at the lending rate: (d,)."""
+        foreign = self.currencies.is_foreign if self.currencies else self.is_traded[:0]
+        return torch.nn.functional.pad(foreign, (0, len(self.floor) - len(foreign)))
+
+    def quanto_slopes(self, t: float) -> Tensor:
+        """The derivative of each asset's growth rate under the pricing measure in its own volatility: (d,)."""
+        slopes = self.currencies.slopes(t) if self.currencies else self.floor[:0]
+        return torch.nn.functional.pad(slopes, (0, len(self.floor) - len(slopes)))
+
+    def cash_payouts(self) -> Iterator[tuple[int, float, float]]:
+        """Once bound: the coordinate, the time and the amount of each cash dividend."""
+        assets, given = self.is_traded.nonzero()[:, 0].tolist(), self.cash_dividends
+        listed = given if isinstance(given, list) else [given] * len(assets)
+        if len(listed) != len(assets):
+            raise InputError(
+                f"dynamics.cash_dividends has {len(listed)} entries for {len(assets)} assets. Give one for each asset, "
+                "with all of its times and amounts, and none for an asset that pays nothing."
+            )
+        for axis, entry in zip(assets, listed, strict=True):
+            for t, amount in zip(entry.times.tolist(), entry.amounts.tolist(), strict=True) if entry else ():
+                yield axis, t, amount
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         """b(·, x) over the time from t to t + h: (n, d)."""

@@ -12,6 +12,8 @@ from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.curve import shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.correlation import checked_correlation, lower_factor
+from cbsde_pl.problem.dynamics.dividends import as_dividends
+from cbsde_pl.problem.dynamics.quanto import Currencies, as_quanto
 from cbsde_pl.problem.piecewise import Piecewise
 from cbsde_pl.problem.pillars import waits
 from cbsde_pl.torch_state import torch_defaults
@@ -22,6 +24,7 @@ class BlackScholes(Dynamics):
 
     ``mu``, ``sigma`` and ``dividend`` are each a number or a ``Curve``, or a list with one per asset.
     ``correlation`` is None, one number for all pairs, or a matrix. ``dividend`` is a yield or a foreign rate.
+    ``cash_dividends`` are ``Dividends`` and ``quanto`` is a ``Quanto``, or each a list with one or None for each asset.
     """
 
     exact = lognormal = True
@@ -30,7 +33,16 @@ class BlackScholes(Dynamics):
     _inverse: Tensor
 
     @torch_defaults()
-    def __init__(self, mu: Any, sigma: Any, correlation: Any = None, dividend: Any = 0) -> None:
+    def __init__(
+        self,
+        mu: Any,
+        sigma: Any,
+        correlation: Any = None,
+        dividend: Any = 0,
+        cash_dividends: Any = None,
+        quanto: Any = None,
+    ) -> None:
+        self.cash_dividends, self.quanto = as_dividends(cash_dividends), as_quanto(quanto)
         self.mu, self.sigma = term_structure(mu, "dynamics.mu"), term_structure(sigma, "dynamics.sigma")
         self.dividend = term_structure(dividend, "dynamics.dividend")
         if not waits(self.sigma) and (Piecewise(self.sigma, "dynamics.sigma").values <= 0).any():
@@ -47,6 +59,7 @@ class BlackScholes(Dynamics):
         bound._mu, bound._sigma, bound.yields = (
             Piecewise(getattr(self, name), f"dynamics.{name}", dim) for name in ("mu", "sigma", "dividend")
         )
+        bound.currencies = Currencies(self.quanto, bound._sigma, dim) if self.quanto else None
         bound.steady = all(schedule.steady for schedule in bound.schedules)
         bound.floor, bound.ceiling = x0 * 1e-30, torch.full_like(x0, torch.inf)
         bound.is_traded = torch.ones_like(x0, dtype=torch.bool)
@@ -57,7 +70,8 @@ class BlackScholes(Dynamics):
 
     @property
     def schedules(self) -> list[Piecewise]:
-        return [self._mu, self._sigma, self.yields]
+        foreign = [self.currencies.rate, self.currencies.fx_vol] if self.currencies else []
+        return [self._mu, self._sigma, self.yields, *foreign]
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         return self._mu.mean(t, h).to(x) * x
@@ -95,4 +109,5 @@ class BlackScholes(Dynamics):
     def __repr__(self) -> str:
         correlation = None if self.correlation is None else self.correlation.tolist()
         dividend = f", dividend={shown(self.dividend)}" if shown(self.dividend) else ""
+        dividend += "".join(f", {key}={v}" for key in ("cash_dividends", "quanto") if (v := getattr(self, key)))
         return f"BlackScholes(mu={shown(self.mu)}, sigma={shown(self.sigma)}, correlation={correlation}{dividend})"

@@ -15,6 +15,7 @@ from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.formulas.values import numbers, per_asset, vector
 from cbsde_pl.problem.curve import names_a_table, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.dynamics.dividends import as_dividends
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.stepping import Edge, noise_of
 from cbsde_pl.problem.piecewise import Piecewise
@@ -36,8 +37,16 @@ class Diffusion(Dynamics):
 
     @torch_defaults()
     def __init__(
-        self, drift: Any, vol: Any, lower: Any = None, upper: Any = None, traded: Any = None, dividend: Any = 0
+        self,
+        drift: Any,
+        vol: Any,
+        lower: Any = None,
+        upper: Any = None,
+        traded: Any = None,
+        dividend: Any = 0,
+        cash_dividends: Any = None,
     ) -> None:
+        self.cash_dividends = as_dividends(cash_dividends)
         tabled = isinstance(vol, os.PathLike) or (isinstance(vol, str) and names_a_table(vol))
         self.drift, self.vol = drift, LocalVolatility.from_csv(vol) if tabled else vol
         self.lower = None if lower is None else vector(lower, "dynamics.lower", infinite=True)

@@ -12,6 +12,7 @@ from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.values import number
 from cbsde_pl.problem.curve import shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.dynamics.dividends import as_dividends
 from cbsde_pl.problem.dynamics.stepping import Edge
 from cbsde_pl.problem.piecewise import Piecewise
 from cbsde_pl.torch_state import torch_defaults
@@ -27,7 +28,10 @@ class Heston(Dynamics):
     _mu: Piecewise
 
     @torch_defaults()
-    def __init__(self, mu: Any, kappa: float, theta: float, xi: float, rho: float, dividend: Any = 0) -> None:
+    def __init__(
+        self, mu: Any, kappa: float, theta: float, xi: float, rho: float, dividend: Any = 0, cash_dividends: Any = None
+    ) -> None:
+        self.cash_dividends = as_dividends(cash_dividends)
         self.mu, self.dividend = term_structure(mu, "dynamics.mu"), term_structure(dividend, "dynamics.dividend")
         self.kappa, self.theta = number(kappa, "dynamics.kappa"), number(theta, "dynamics.theta")
         self.xi, self.rho = number(xi, "dynamics.xi"), number(rho, "dynamics.rho")

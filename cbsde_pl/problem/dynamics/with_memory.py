@@ -15,7 +15,7 @@ class WithMemory(Dynamics):
         self.exact, self.steady, self.invertible = market.exact, market.steady, market.invertible
         self.lognormal, self.yields, self.edges = market.lognormal, market.yields, market.edges
         self.floor, self.ceiling = self._padded(market.floor, -torch.inf), self._padded(market.ceiling, torch.inf)
-        self.is_traded = self._padded(market.is_traded)
+        self.is_traded, self.currencies = self._padded(market.is_traded), market.currencies
 
     def _padded(self, values: Tensor, fill: float = 0) -> Tensor:
         return torch.nn.functional.pad(values, (0, self._memories), value=fill)

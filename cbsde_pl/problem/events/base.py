@@ -3,6 +3,7 @@
 import bisect
 import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -34,8 +35,15 @@ class Outcome(NamedTuple):
 class Event:
     """``at`` is a list of times, dates or tenors, a count, a frequency such as "quarterly", a Schedule or "always"."""
 
-    #: Whether it can happen at all times, and whether the holder decides on it.
+    #: Whether it can happen at all times, and whether one side decides on it.
     may_be_always = is_choice = False
+    #: Who decides: 1 for the holder and -1 for the issuer. Where ``later`` is -chooser·∞, ``happen`` takes the choice
+    #: wherever it is open. Outside its ``window`` it is not: ``ends`` is False, and the cash of 0 is nothing to choose.
+    chooser = 1
+    #: Whether it follows from the market or from other events, and is no entry of the problem's list.
+    implied = False
+    #: Once bound: the first and the last time of an event that happens always.
+    window = (-math.inf, math.inf)
     #: Whether it may change the market's state, as a cash dividend does, and not the memory alone.
     moves_market = False
     #: The attributes that hold formulas or functions. Each is compiled into one of that name with a leading underscore.
@@ -54,7 +62,7 @@ class Event:
         bound.always, bound._slack = isinstance(self.at, str) and squash(self.at) == "always", SAME_TIME * maturity
         if bound.always and not self.may_be_always:
             raise InputError(
-                f"{name} cannot happen always, as only Exercise and KnockOut can. Give times. For a payment at all "
+                f"{name} cannot happen always, as only a barrier or a choice can. Give times. For a payment at all "
                 "times use driver.running, and for a running average a factor without noise."
             )
         bound.times = () if bound.always else event_times(self.at, maturity, f"{name}.at")
@@ -77,6 +85,18 @@ class Event:
     def watched(self, spacing: float, limited: bool) -> "Event":
         """What stands in for it on dates that far apart, if it happens always. The hedge may be ``limited``."""
         return self
+
+    def changed(self, **attributes: Any) -> Self:
+        event = copy.copy(self)
+        vars(event).update(attributes)
+        return event
+
+    def is_open(self, t: float) -> bool:
+        return self.window[0] <= t <= self.window[1]
+
+    def place_of(self, t: float) -> int:
+        """Among its times: that of t, or else of the next or the last."""
+        return min(bisect.bisect_left(self.times, t - self._slack), len(self.times) - 1)
 
     def happens_at(self, t: float) -> bool:
         place = bisect.bisect_left(self.times, t - self._slack)

@@ -33,8 +33,10 @@ class Fix(Event):
         return bound
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
-        parts = [x[:, : self._column], self._update(t, x)[:, None], x[:, self._column + 1 :]]
-        return Outcome(x.new_zeros(len(x)), never(x), torch.cat(parts, dim=1))
+        return Outcome(x.new_zeros(len(x)), never(x), self._with(x, self._update(t, x)))
+
+    def _with(self, x: Tensor, memory: Tensor) -> Tensor:
+        return torch.cat([x[:, : self._column], memory[:, None], x[:, self._column + 1 :]], dim=1)
 
     def __repr__(self) -> str:
         return f"Fix({self.name!r}, start={self.start}, update={self.update!r}, at={self.at!r})"

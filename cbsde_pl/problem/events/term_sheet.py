@@ -28,14 +28,14 @@ def require_few(events: Sequence[Any]) -> None:
 def memory_of(events: Any, parameters: Parameters) -> dict[str, float]:
     """The names of the memory with their starts, once the list of events has been checked."""
     if not isinstance(events, list | tuple) or not all(isinstance(event, Event) for event in events):
-        raise InputError(f"events must be a list of Pay, Exercise, KnockOut and Fix, not {events!r:.80}.")
+        raise InputError(f"events must be a list of events such as Pay and KnockOut, not {events!r:.80}.")
     require_few(events)
     starts: dict[str, float] = {}
     for fix in (event for event in events if isinstance(event, Fix)):
         if fix.name in (*_TAKEN, *FUNCTIONS, *parameters, *starts) or keyword.iskeyword(fix.name):
             raise InputError(
                 f"The memory's name {fix.name} clashes with a variable, a function, a parameter or another memory. "
-                "Give each Fix a name of its own."
+                "Give each Fix and KnockIn a name of its own."
             )
         starts[fix.name] = fix.start
     if len(starts) > MAX_MEMORIES:
