@@ -8,6 +8,8 @@ from cbsde_pl.sampling.random import Stream
 
 def is_convex(model: Model, surface: Surface) -> bool:
     """Whether the driver is known to be convex in (y, z), or passes the midpoint test on many chords."""
+    if model.is_game:  # the issuer's minimum is concave, and a poor rule for calling raises the estimate
+        return False
     if model.driver.convex:
         return True
     size = surface.after[0].network.size
