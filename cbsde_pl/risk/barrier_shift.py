@@ -46,7 +46,7 @@ def _plain_simulation(free: Run, seed: int) -> Callable[[Problem], float]:
         visits = simulate(model, x, times, step, events, lambda k, x: surface.before[indices[k]].value(x))
         for at, then in itertools.pairwise(visits):
             total, alive, h = total + alive * at.cash, alive * ~at.ends, then.t - at.t
-            discount = math.exp(-model.driver.rates(at.t, h)[0] * h)  # type: ignore[attr-defined]
+            discount = model.driver.discount(at.t, then.t)
             ends = ((at.t, at.x, 1.0), (then.t, then.arrived, discount))
             total += alive * h / 2 * sum(d * running(s, u, total, 0 * u) for s, u, d in ends)
             alive = alive * discount
