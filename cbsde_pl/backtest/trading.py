@@ -84,7 +84,7 @@ def replay(model: Model, times: Sequence[float], prices: Tensor, **rule: Any) ->
 def trade(model: Model, hedge: Hedge, scenarios: Scenarios, capital: Hedge | None = None) -> Trades:
     """Start from the value of ``capital``, or of ``hedge``, and rebalance at every time until the claim ends.
 
-    Only what the claim pays is taken out. Its holder exercises where that is worth more than ``hedge``'s value.
+    Only what the claim pays is taken out. The holder exercises, and the issuer calls, by ``hedge``'s value.
     """
     times = scenarios.times
     visits = replay(model, times, scenarios.prices, later=lambda k, x: hedge(times[k], x)[0])
@@ -111,7 +111,9 @@ def _wealth_after(model: Model, t: float, end: float, x: Tensor, later: Tensor, 
     cash = now - positions.sum(1)
     cash = torch.where(cash > 0, cash * math.exp(lend * h), cash * math.exp(borrow * h))
     coupons = driver.running_part(t, x, now, shares) + driver.running_part(end, later, now, shares)
-    stock = driver.positions(later, shares) * (model.dynamics.yields.mean(t, h) * h).exp()
+    cash = cash + now * math.exp(lend * h) * math.expm1(driver.funding_spread(t, h) * h)
+    # A share earns its yield and any quanto carry. ``later`` is before a cash dividend's fall, and so includes that.
+    stock = driver.positions(later, shares) * ((lend - driver.growth(t, h)) * h).exp()
     return cash + stock.sum(1) - (coupons / 2 + driver.short_cost(t, positions, h)) * h
 
 

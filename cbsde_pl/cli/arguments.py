@@ -76,6 +76,9 @@ def make_parser() -> argparse.ArgumentParser:
             "--decimal", choices=(".", ","), metavar="MARK", help="the CSV's decimal mark, . or , (detected)"
         )
 
+    show = command("show", "the term sheet as it was understood: dates, levels, payments and forwards", config="")
+    show.add_argument("--all", action="store_true", help="list every date of a daily or weekly event too")
+
     price = command("price", "today's price, its error bar and the hedge", config="", epilog=_PRICE_EXAMPLES)
     price.add_argument("--method", choices=METHODS, default="auto", help="auto takes the grid wherever that is sound")
     price.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")

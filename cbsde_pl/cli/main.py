@@ -22,6 +22,7 @@ _MODULES = {
     "check": "analysing",
     "greeks": "analysing",
     "compare": "analysing",
+    "show": "show",
     "price": "pricing",
     "reference": "pricing",
     "backtest": "analysing",

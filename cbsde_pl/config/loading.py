@@ -51,7 +51,9 @@ class Config:
         """All that stands beside ``section``, checked."""
         spec, given = self.split(section)
         keys = spec if isinstance(spec, dict) else {}
-        return make_settings(given, Calendar.of(keys.get("valuation_date"), keys.get("day_count")))
+        return make_settings(
+            given, Calendar.of(keys.get("valuation_date"), keys.get("day_count"), keys.get("calendar"))
+        )
 
     def split(self, section: str) -> tuple[Any, dict[str, Any]]:
         """``section``, and the settings as they were given."""

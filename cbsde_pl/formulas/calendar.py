@@ -7,10 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.dates import Tenor, as_date
+from cbsde_pl.formulas.business_days import BusinessDays
+from cbsde_pl.formulas.dates import Tenor, as_date, dashed
 
 #: A time as it was stated.
 When = float | datetime.date | Tenor
@@ -26,12 +25,12 @@ def _in_years(day: datetime.date) -> float:
     return day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
 
 
+#: Those that need no holidays.
 DAY_COUNTS: dict[str, Callable[[datetime.date, datetime.date], float]] = {
     "act/365": lambda start, end: (end - start).days / 365,
     "act/360": lambda start, end: (end - start).days / 360,
     "act/act": lambda start, end: _in_years(end) - _in_years(start),
     "30/360": _thirty_360,
-    "bus/252": lambda start, end: int(np.busday_count(start, end)) / 252,
 }
 #: Without case and punctuation. ICMA's act/act and the European and US 30/360 are other rules, and are not among them.
 _SPELLINGS = {
@@ -51,15 +50,19 @@ class Dated(float):
 
 @dataclass(frozen=True)
 class Calendar:
-    """Weekends are known, and holidays are not. Without a ``start``, a month is 1/12 and a day 1/365."""
+    """Without a ``start``, a month is 1/12 and a day 1/365."""
 
     start: datetime.date | None = None
     day_count: str = "act/365"
+    business: BusinessDays = BusinessDays()
 
     @classmethod
-    def of(cls, valuation_date: Any, day_count: Any) -> Self:
-        """From a problem's two keys."""
+    def of(cls, valuation_date: Any, day_count: Any, calendar: Any = None) -> Self:
+        """From a problem's three keys."""
+        business = BusinessDays.of(calendar)
         if valuation_date is None:
+            if business:
+                raise InputError("problem.calendar needs dates. Give problem.valuation_date and problem.day_count too.")
             return cls()
         start = as_date(dashed(valuation_date), "problem.valuation_date")
         if start is None:
@@ -67,9 +70,9 @@ class Calendar:
         word = re.sub(r"[\W_]", "", str(day_count)).lower()
         for name, spelling in _SPELLINGS.items():
             if re.fullmatch(spelling, word):
-                return cls(start, name)
+                return cls(start, name, business)
         raise InputError(
-            f"With a valuation_date, problem.day_count must be one of {', '.join(DAY_COUNTS)}, not {day_count!r:.40}. "
+            f"With a valuation_date, problem.day_count must be one of {', '.join(_SPELLINGS)}, not {day_count!r:.40}. "
             "Here act/365 is the fixed one, act/act is ISDA's and 30/360 is the bond basis."
         )
 
@@ -87,6 +90,8 @@ class Calendar:
             return when.months / 12 + when.days / 365 if isinstance(when, Tenor) else float(when)  # type: ignore[arg-type]
         if self.start is None:
             raise InputError(f"{key} has the date {day}, which needs problem.valuation_date and problem.day_count.")
+        if self.day_count == "bus/252":
+            return self.business.between(self.start, day) / 252
         return DAY_COUNTS[self.day_count](self.start, day)
 
     def dated(self, when: When, key: str) -> float:
@@ -98,13 +103,7 @@ class Calendar:
         time.stated = stated
         return time
 
-    def is_past(self, when: When) -> bool:
+    def is_past(self, when: When | None) -> bool:
         """Whether it is a date up to the valuation date. A later one may have the time 0 too."""
         day = self.day(when)
         return day is not None and self.start is not None and day <= self.start
-
-
-def dashed(value: Any) -> Any:
-    """20270317 as 2027-03-17, for places where no number is that large. Anything else is left as it is."""
-    match = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", str(value).strip()) if isinstance(value, str | int) else None
-    return "-".join(match.groups()) if match else value

@@ -106,6 +106,12 @@ def as_date(value: Any, key: str, orders: Sequence[str] = ORDERS) -> datetime.da
     return days.pop()
 
 
+def dashed(value: Any) -> Any:
+    """20270317 as 2027-03-17, for places where no number is that large. Anything else is left as it is."""
+    match = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", str(value).strip()) if isinstance(value, str | int) else None
+    return "-".join(match.groups()) if match else value
+
+
 def orders_of(values: Iterable[Any], key: str) -> list[str]:
     """The ``ORDERS`` that fit all the dates of one list or column, where 19/08/2027 settles what 03/04/2027 is."""
     fitting = set(ORDERS)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.formulas.calendar import When, dashed
+from cbsde_pl.formulas.calendar import When
 from cbsde_pl.formulas.csv_table import Table, read_number
-from cbsde_pl.formulas.dates import as_date, as_tenor, orders_of
+from cbsde_pl.formulas.dates import as_date, as_tenor, dashed, orders_of
 
 _UNITS = ("years", "days", "weeks", "months")
 _NAMES = ("t", "date", "tenor", "term", "maturity", "expiry", "expiration", "pillar", "time", "ttm")

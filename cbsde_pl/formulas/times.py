@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from cbsde_pl.errors import InputError, MisreadError
-from cbsde_pl.formulas.calendar import When, dashed
+from cbsde_pl.formulas.calendar import When
 from cbsde_pl.formulas.constants import constant
-from cbsde_pl.formulas.dates import ORDERS, Tenor, as_date, as_tenor, orders_of, refuse_a_month
+from cbsde_pl.formulas.dates import ORDERS, Tenor, as_date, as_tenor, dashed, orders_of, refuse_a_month
 from cbsde_pl.formulas.scope import Parameters, Scope
 from cbsde_pl.formulas.values import number, vector
 from cbsde_pl.input_limits import MAX_DATES

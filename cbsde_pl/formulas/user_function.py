@@ -1,9 +1,10 @@
 """A user's function, whether callable, formula or constant, behind one checked interface."""
 
+import copy
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -34,6 +35,9 @@ class UserFunction:
     ``source`` is a callable, a formula, a number or, for a vector or a matrix, a list of formulas and numbers.
     """
 
+    #: What the result is multiplied by, as a payoff that is paid later is.
+    factor = 1.0
+
     def __init__(
         self, source: Any, name: str, arguments: str, shape: Shape, parameters: Parameters, *, infinite: bool = False
     ) -> None:
@@ -46,7 +50,7 @@ class UserFunction:
         #: The arguments that the result may depend on.
         self.uses = set(arguments) if self.is_callable else set[str]()
         #: The memory that a callable takes, by keyword.
-        self._keywords = _keywords(source, self.memory) if self.is_callable else ()
+        self._keywords = keywords(source, self.memory) if self.is_callable else ()
         self.source = source if self.is_callable else self._compile(source, parameters, depth=0)
 
     def __call__(self, *values: Any, check: bool = True) -> Tensor:
@@ -61,7 +65,12 @@ class UserFunction:
         result = self._shaped(result, x)
         if check and not bool(result.detach().sum().isfinite()):
             self._refuse_non_finite(result, named)
-        return result
+        return result if self.factor == 1 else result * self.factor
+
+    def scaled(self, factor: float) -> Self:
+        function = copy.copy(self)
+        function.factor *= factor
+        return function
 
     @property
     def formulas(self) -> list[Formula]:
@@ -177,9 +186,10 @@ def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def _keywords(function: Callable[..., Any], memory: tuple[str, ...]) -> tuple[str, ...]:
+def keywords(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of ``names`` that a callable takes."""
     taken = _signature(function)
-    return tuple(name for name in memory if any(p.name == name or p.kind is p.VAR_KEYWORD for p in taken))
+    return tuple(name for name in names if any(p.name == name or p.kind is p.VAR_KEYWORD for p in taken))
 
 
 def function_of_time(source: Any, name: str, parameters: Parameters) -> Callable[..., Tensor]:

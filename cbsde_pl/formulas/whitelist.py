@@ -1,6 +1,7 @@
 """The whitelist: all that a formula can call."""
 
 import functools
+import keyword
 from collections.abc import Callable
 
 import torch
@@ -73,3 +74,9 @@ FUNCTIONS: dict[str, tuple[Function, int, int]] = {
     "clamp": (torch.clamp, 3, 3),
     "where": (lambda condition, a, b: torch.where(condition != 0, a, b), 3, 3),
 }
+
+
+def is_free_name(name: object) -> bool:
+    """Whether it is a word that means nothing in a formula yet."""
+    taken = ("t", "x", "y", "z", "d", "e", "pi", "inf", *FUNCTIONS)
+    return isinstance(name, str) and name.isidentifier() and name not in taken and not keyword.iskeyword(name)

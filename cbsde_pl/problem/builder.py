@@ -19,14 +19,14 @@ from cbsde_pl.problem.curve import Curve, names_a_table
 from cbsde_pl.problem.dating import dated_parameter
 from cbsde_pl.problem.dynamics.dividends import NO_YIELD, Dividends
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
-from cbsde_pl.problem.events.schedule import Schedule, is_word
+from cbsde_pl.problem.events.schedule import SCHEDULE_KEYS, Schedule, is_word
 from cbsde_pl.problem.events.term_sheet import require_few
 from cbsde_pl.problem.imports import PYTHON, Imported, ImportedFunction, import_object, needs_code
 from cbsde_pl.torch_state import torch_defaults
 
 Made = TypeVar("Made")
 _TABLES: dict[str, Any] = {"curve": Curve, "table": LocalVolatility, "cash_dividends": Dividends}
-_CALENDAR_KEYS = ("valuation_date", "day_count")
+_CALENDAR_KEYS = ("valuation_date", "day_count", "calendar")
 
 
 class Builder:
@@ -130,9 +130,9 @@ class Builder:
 
     def at(self, value: Any, key: str) -> Any:
         if isinstance(value, Mapping):
-            check_keys(value, key, ("every", "start", "end", "roll"), ["every"])
+            check_keys(value, key, SCHEDULE_KEYS, ["every"])
             ends = (read_time(value.get(name), f"{key}.{name}", self._times) for name in ("start", "end"))
-            return Schedule(value["every"], next(ends), next(ends), value.get("roll"))
+            return Schedule(value["every"], next(ends), next(ends), value.get("roll"), value.get("end_of_month", False))
         return value if is_word(value, key) and value not in self.parameters else read_times(value, key, self._times)
 
     def file(self, name: Any, key: str) -> Path:
@@ -147,10 +147,12 @@ class Builder:
             return [self.section(event, "event", f"{key}[{i}]") for i, event in enumerate(value or [])]
         if name == "at":
             return self.at(value, key)
-        if name in ("times", "maturity"):
+        if name in ("times", "maturity", "paid"):
             return read_times(value, key, self._times)
-        if name == "name":
+        if name == "name" or (name == "values" and isinstance(value, Mapping)):
             return value
+        if name == "lag":
+            return self.parameters.get(value, value) if isinstance(value, str) else value
         if name == "start" and squash(value) in ("true", "false", "yes", "no"):
             return squash(value) in ("true", "yes")
         if name in ("cash_dividends", "quanto"):
@@ -201,7 +203,12 @@ def from_config(make: Callable[..., Made], config: Config) -> Made:
 
 def problem_arguments(spec: Any, allow_import: bool, folder: Path | None) -> dict[str, Any]:
     """Those of the Problem that ``spec`` describes."""
-    check_keys(spec, "problem", (*PROBLEM_KEYS, "events", *_CALENDAR_KEYS), ("x0", "maturity", "dynamics", "payoff"))
+    check_keys(
+        spec,
+        "problem",
+        (*PROBLEM_KEYS, "events", "paid", "lag", *_CALENDAR_KEYS),
+        ("x0", "maturity", "dynamics", "payoff"),
+    )
     for name in ("driver", "constraint"):
         if name not in spec:
             raise InputError(f"problem.{name} is missing. If there is none, write `{name}: none`.")

@@ -20,6 +20,7 @@ from cbsde_pl.problem.events.knock_out import KnockOut
 from cbsde_pl.problem.events.pay import Pay
 from cbsde_pl.problem.quotes import DISCOUNT_FACTORS, IMPLIED_VOLS, ZERO_RATES
 
+TERMS = ("paid", "lag", "values")
 #: For each section, each type's class and keys. Keys hold numbers, but for functions and nested sections.
 TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     "dynamics": {
@@ -40,12 +41,12 @@ TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
         "leverage": (Leverage, ("limits",)),
     },
     "event": {
-        "pay": (Pay, ("amount", "at")),
-        "exercise": (Exercise, ("pays", "at")),
-        "knock_out": (KnockOut, ("when", "at", "pays")),
-        "issuer_call": (IssuerCall, ("pays", "at")),
-        "knock_in": (KnockIn, ("name", "when", "at", "start")),
-        "fix": (Fix, ("name", "start", "update", "at")),
+        "pay": (Pay, ("amount", "at", *TERMS, "owed")),
+        "exercise": (Exercise, ("pays", "at", *TERMS)),
+        "knock_out": (KnockOut, ("when", "at", "pays", *TERMS)),
+        "issuer_call": (IssuerCall, ("pays", "at", *TERMS)),
+        "knock_in": (KnockIn, ("name", "when", "at", "start", "values")),
+        "fix": (Fix, ("name", "start", "update", "at", "values")),
     },
     "cash_dividends": {"dividends": (Dividends, ("times", "amounts"))},
     "quanto": {"quanto": (Quanto, ("rate", "fx_vol", "correlation"))},

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from cbsde_pl.config.keys import squash
 from cbsde_pl.formulas.values import plain
-from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TYPES
+from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TERMS, TYPES
 from cbsde_pl.problem.events.base import Event
-from cbsde_pl.problem.events.schedule import Times
+from cbsde_pl.problem.events.observations import Observation
+from cbsde_pl.problem.events.schedule import BUSINESS_DAYS, Times, Window
 from cbsde_pl.problem.imports import PYTHON, Imported
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.problem import Problem, model_of
@@ -19,21 +20,50 @@ from cbsde_pl.problem.problem import Problem, model_of
 def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which ``build_problem`` makes the same problem, unless it has Python objects."""
     model = model_of(problem)
-    spec = {
+    spec: dict[str, Any] = {
         "dim": problem.dim,
         "x0": plain(model.x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in PROBLEM_KEYS[2:]},
-        **({"events": describe_value(model.term_sheet[: len(problem.events)])} if problem.events else {}),
     }
-    # Times say all, unless a formula names a date or events must wait their turn.
-    if model.reading.dates or len(model.term_sheet) > len(problem.events):
-        calendar = model.reading.calendar
+    reading, final = model.reading, model.reading.final
+    # Times say all, unless a formula names a date, events must wait their turn or a past date is still to be paid.
+    dated = bool(reading.dates or len(model.term_sheet) > len(problem.events) or any(reading.timeline.owed))
+    if problem.events:
+        parts = zip(problem.events, model.term_sheet, reading.timeline.coming, reading.timeline.owed, strict=False)
+        spec["events"] = [_describe_event(*part, dated) for part in parts]
+    if final and final.paid > final.t:
+        spec["paid"] = final.paid
+    if dated:
+        calendar = reading.calendar
         spec |= {"valuation_date": str(calendar.start), "day_count": calendar.day_count}
+        spec |= {"calendar": calendar.business.stated()} if calendar.business else {}
         spec["parameters"] |= {name: str(day) for name, v in problem.parameters.items() if (day := calendar.day(v))}
-        for event, entry in zip(problem.events, spec.get("events", ()), strict=True):
-            if isinstance(event.at, Times):
-                entry["at"] = [str(day) if day else t for t, day in zip(event.at, event.at.days, strict=True)]
     return spec
+
+
+def _describe_event(
+    event: Event, bound: Event, coming: list[Observation], owed: list[tuple[Observation, float]], dated: bool
+) -> Any:
+    name, keys = next(((name, keys) for name, (cls, keys) in TYPES["event"].items() if type(event) is cls), ("", ()))
+    if not name:
+        return describe_value(event)
+    entry = {"type": name} | {key: describe_value(getattr(bound, key)) for key in keys if key not in (*TERMS, "owed")}
+    fixings = [fixing for fixing, _ in owed] + coming
+    if isinstance(event.at, Window):
+        entry["at"] = {"every": "always", "start": event.at.start, "end": event.at.end}
+    elif dated and isinstance(event.at, Times):
+        entry["at"] = [str(fixing.day) if fixing.day else fixing.t for fixing in fixings]
+    elif not (isinstance(bound.at, str) or np.ndim(bound.at) == 0):
+        entry["at"] = list(bound.times)
+    if bound.always:
+        entry |= (
+            {"paid": bound.due} if bound.due else {"lag": round(bound.delay * BUSINESS_DAYS)} if bound.delay else {}
+        )
+    elif owed or any(fixing.paid > fixing.t for fixing in fixings):
+        entry["paid"] = [str(fixing.paid_day) if dated and fixing.paid_day else fixing.paid for fixing in fixings]
+    if event.values:
+        entry["values"] = {key: [fixing.values[key] for fixing in fixings] for key in event.values}
+    return entry | ({"owed": [amount for _, amount in owed]} if owed else {})
 
 
 def describe_value(value: Any) -> Any:
@@ -41,8 +71,6 @@ def describe_value(value: Any) -> Any:
         for name, (cls, keys) in types.items():
             if type(value) is cls:
                 entries = {key: describe_value(getattr(value, key)) for key in keys}
-                if isinstance(value, Event) and not (isinstance(value.at, str) or np.ndim(value.at) == 0):
-                    entries["at"] = list(value.times)
                 if isinstance(value, Pillars):  # a list of equal values is still one for each time
                     entries = {key: getattr(value, key).tolist() for key in keys}
                     entries |= {"unit": "years"} if value.needs_unit else {}
@@ -52,7 +80,7 @@ def describe_value(value: Any) -> Any:
                 }
     if isinstance(value, Imported):
         return value.reference
-    if isinstance(value, Tensor) and value.ndim == 1:
+    if isinstance(value, Tensor) and value.ndim == 1 and len(value):
         return plain(value)
     if isinstance(value, Tensor | np.ndarray | np.generic):
         return value.tolist()
@@ -75,6 +103,4 @@ def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
 def stored_barriers(spec: Mapping[str, Any]) -> list[int]:
     """The places among a description's events of the barriers that are watched always."""
     events = enumerate(spec.get("events", []))
-    return [
-        i for i, event in events if event["type"] in ("knock_out", "knock_in") and squash(str(event["at"])) == "always"
-    ]
+    return [i for i, event in events if event["type"] in ("knock_out", "knock_in") and "always" in squash(event["at"])]

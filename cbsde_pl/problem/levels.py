@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
+
 from cbsde_pl.formulas.constants import constant
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Scope
@@ -25,7 +27,7 @@ def levels_in(problem: Problem) -> list[Level]:
 
 def size_of(problem: Problem, level: Level) -> float:
     """Its value, or its mean over the assets. That of an unknown name or an infinite level is 0."""
-    value = problem.parameters.get(level, 0) if isinstance(level, str) else level
+    value = _named(problem).get(level, 0) if isinstance(level, str) else level
     return float(numbers(value, str(level), infinite=True).mean().nan_to_num(posinf=0.0, neginf=0.0))
 
 
@@ -37,6 +39,8 @@ def shifted(problem: Problem, level: Level, factor: float) -> Problem:
         if not isinstance(text, str):
             return text
         if isinstance(level, str):
+            if level not in problem.parameters:
+                return text
             kept = numbers(problem.parameters[level], level).tolist()
             terms, spelt = _beside_the_clock(problem, text), f"({kept!r})"
         else:
@@ -45,13 +49,31 @@ def shifted(problem: Problem, level: Level, factor: float) -> Problem:
             text = text[:start] + spelt + text[end:]
         return text
 
-    if isinstance(level, str):
+    if isinstance(level, str) and level in parameters:
         parameters[level] = (numbers(parameters[level], level) * factor).tolist()
     events = [copy.copy(event) for event in problem.events]
     for event in events:
+        if level in (event.values or ()):
+            rows = [constant(row, str(level), problem.parameters) for row in _rows(problem, event.values[level])]
+            moves = [(numbers(row, str(level), infinite=True) * factor).tolist() for row in rows]
+            event.values = {**event.values, level: moves}
         for key in event.functions:
             setattr(event, key, moved(getattr(event, key)))
     return dataclasses.replace(problem, payoff=moved(problem.payoff), events=events, parameters=parameters)
+
+
+def _rows(problem: Problem, column: Any) -> Any:
+    rows = constant(column, "values", problem.parameters)
+    return rows if np.iterable(rows) else [rows]
+
+
+def _named(problem: Problem) -> dict[str, Any]:
+    """The parameters, and the events' values, each by its first finite entry to come."""
+    named = {name: 0.0 for event in problem.events for name in event.values or ()}
+    for coming in model_of(problem).reading.timeline.coming:
+        for fixing in reversed(coming):
+            named |= {name: value for name, value in fixing.values.items() if np.isfinite(value).all()}
+    return {**problem.parameters, **named}
 
 
 def _level(text: str, term: Term) -> Level:
@@ -62,7 +84,7 @@ def _level(text: str, term: Term) -> Level:
 def _parsed(problem: Problem, text: str) -> tuple[Term, set[str]]:
     """A formula, and the names of the state."""
     model = model_of(problem)
-    scope = Scope(problem.parameters, model.memory, model.reading.calendar)
+    scope = Scope(_named(problem), model.memory, model.reading.calendar)
     return Formula(text, ("t", "x", *model.memory), scope).root, {"x", *model.memory}
 
 
@@ -83,7 +105,7 @@ def _compared(problem: Problem, text: str) -> list[Term]:
         for side, other in (pair, pair[::-1])
         if side.uses(state) or other.uses(state)
         for level in _levels(side, state, other.uses(state))
-        if level.kind == "number" or level.uses(problem.parameters)
+        if level.kind == "number" or level.uses(_named(problem))
     ]
     return sorted(found, key=lambda term: term.start)
 

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import functools
 import itertools
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,11 +30,12 @@ from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
 from cbsde_pl.problem.events.base import Event, Outcome, through_events
-from cbsde_pl.problem.events.ex_dividend import just_before, with_dividends
+from cbsde_pl.problem.events.binding import Timeline, bound_events
+from cbsde_pl.problem.events.ex_dividend import just_before
 from cbsde_pl.problem.events.fix import Fix
 from cbsde_pl.problem.events.knock_in import KnockIn
+from cbsde_pl.problem.events.observations import Observation, Payments
 from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
-from cbsde_pl.problem.events.turns import bound_in_turns
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.reach import out_of_reach
 from cbsde_pl.problem.units import maturity_in_days, missing_percent_signs, times_out_of_reach
@@ -52,6 +54,9 @@ class Reading:
     tables: dict[str, Pillars] = field(default_factory=dict)
     dates: dict[str, set[datetime.date]] = field(default_factory=dict)
     caveats: list[str] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline)
+    #: The last fixing and its payment.
+    final: Observation | None = None
     #: What the run that it was rebuilt from had understood, since a description holds plain times and values.
     recalled: Mapping[str, str] | None = None
 
@@ -116,7 +121,20 @@ class Model:
 
     def with_rate_shift(self, size: float) -> "Model":
         """With what is paid after its fixing discounted at a rate that is higher by ``size``."""
-        return self
+        if not self.is_deferred:
+            return self
+        events = tuple(event.with_rate_shift(size) for event in self.events)
+        payoff = self.bare_payoff.scaled(math.exp(-size * self._final_delay))
+        return dataclasses.replace(self, events=events, bare_payoff=payoff)
+
+    @property
+    def is_deferred(self) -> bool:
+        """Whether anything is paid after its fixing."""
+        return bool(self._final_delay) or any(event.is_deferred for event in self.events)
+
+    @property
+    def _final_delay(self) -> float:
+        return self.reading.final.paid - self.maturity if self.reading.final else 0.0
 
     @functools.cached_property
     def opening(self) -> Outcome:
@@ -186,6 +204,9 @@ class Problem:
             the order of the list, and at T before the payoff.
         valuation_date: the date of t = 0. With it, any time may be a date, and those that are past are dropped.
         day_count: how dates become years: "act/365", "act/360", "act/act", "30/360" or "bus/252".
+        calendar: the business days: an exchange's code such as "XNYS", or a list of codes and of holidays' dates.
+        paid: when the payoff is paid, if that is after T.
+        lag: or else the business days from T to that payment. Each event has its own.
         settings: config keys that ``solve`` and ``reference`` use unless they are given others.
     """
 
@@ -199,6 +220,9 @@ class Problem:
     events: Sequence[Event] = ()
     valuation_date: Any = None
     day_count: str | None = None
+    calendar: Any = None
+    paid: Any = None
+    lag: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _model: Model = field(init=False, repr=False)
 
@@ -217,7 +241,7 @@ class Problem:
         x0 = vector(self.x0, "x0")
         if len(x0) > MAX_DIMENSION:
             raise InputError(f"x0 has {len(x0)} entries. The limit on the dimension is {MAX_DIMENSION}.")
-        calendar = Calendar.of(self.valuation_date, self.day_count)
+        calendar = Calendar.of(self.valuation_date, self.day_count, self.calendar)
         if not isinstance(self.dynamics, Dynamics):
             raise InputError(f"dynamics must be BlackScholes, Heston or Diffusion, not {self.dynamics!r:.80}.")
         if not isinstance(self.parameters, Mapping):
@@ -232,18 +256,22 @@ class Problem:
         market_scope.memory = ()
         dynamics, x0 = self.dynamics.bind(x0, market_scope), torch.cat([x0, x0.new_tensor([*starts.values()])])
         dynamics = WithMemory(dynamics, len(starts)) if starts else dynamics
+        driver = as_driver(self.driver).bind(dynamics, x0, scope)
+        payoff, final = UserFunction(self.payoff, "payoff", "x", "scalar", scope), self._last_fixing(calendar, driver)
+        constraint = as_constraint(self.constraint, len(x0), dynamics)
+        events, timeline = bound_events(self.events, driver, x0, maturity, scope)
         model = Model(
             dynamics,
-            as_driver(self.driver).bind(dynamics, x0, scope),
-            UserFunction(self.payoff, "payoff", "x", "scalar", scope),
-            as_constraint(self.constraint, len(x0), dynamics),
+            driver,
+            payoff.scaled(driver.discount(maturity, final.paid)),
+            constraint,
             x0,
             maturity,
-            with_dividends(bound_in_turns(self.events, dynamics, maturity, scope), dynamics, x0, maturity),
+            events,
             scope.memory,
-            Reading(calendar, tables, scope.dates, caveats),
+            Reading(calendar, tables, scope.dates, caveats, timeline, final),
         )
-        caveats += times_out_of_reach(scope.compared, maturity)
+        caveats += timeline.caveats + times_out_of_reach(scope.compared, maturity)
         if len(model.event_times) > MAX_DATES:
             raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
         for schedule in (*dynamics.schedules, *model.driver.schedules):
@@ -252,6 +280,15 @@ class Problem:
         probe(model, 66 if model.noises == 65 else 65)
         for name, value in (("x0", market.tolist()), ("_model", model)):
             object.__setattr__(self, name, value)
+
+    def _last_fixing(self, calendar: Calendar, driver: Driver) -> Observation:
+        maturity, day = float(self.maturity), calendar.day(self.maturity)
+        payments = Payments(self.paid, self.lag, calendar, maturity, "problem")
+        payments.require(1)
+        final = Observation(maturity, day, *payments.of(0, maturity, day), {})
+        if final.paid > maturity:
+            driver.require_discounts(final.paid, "The payoff")
+        return final
 
     def _read_dates(self, calendar: Calendar) -> None:
         """Put times in place of dates and tenors. They remember those, for ``dataclasses.replace``."""

@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from cbsde_pl.problem.events.base import before_events
-from cbsde_pl.problem.events.exercise import Exercise
+from cbsde_pl.problem.events.exercise import Exercise, IssuerCall
 from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.events.knock_out import KnockOut
 from cbsde_pl.problem.events.pay import Pay
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.report.figures import Slice
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, RED, panels
 
-_GREEN = "#2e8b57"
+_GREEN, _PURPLE = "#2e8b57", "#7b52ab"
 
 
 def events(line: Slice) -> Figure:
@@ -26,18 +28,24 @@ def events(line: Slice) -> Figure:
     figure, (regions, values) = panels(2, width=5.8)
     kinds = {
         Pay: ("pays", _GREEN),
+        KnockIn: ("knocked in", _PURPLE),
         Fix: ("changes the memory", GREY),
         KnockOut: ("knocked out", RED),
         Exercise: ("exercised", ORANGE),
+        IssuerCall: ("called by the issuer", BLUE),
     }
-    indices, drawn = [*grid.events, grid.last], dict[str, Patch]()
+    indices, drawn = [*grid.events, grid.last], dict[str, Artist]()
     width = min(0.012 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).mean())
     for index in indices:
         t, x, happening = grid.times[index], line.x, model.events_at(grid.times[index])
         later = run.surface.before[index].value if index < grid.last else model.bare_payoff
         for place, event in enumerate(happening):
             cash, ends, after = event.happen(t, x, before_events(happening[place + 1 :], t, later))
-            acts, (label, colour), x = ends | (cash != 0) | (after != x).any(1), kinds[type(event)], after
+            if event.moves_market:  # the bars stay over the spots that the later events see
+                drawn["ex-dividend"] = regions.axvline(t, color=GREY, linestyle=":", linewidth=1, label="ex-dividend")
+                continue
+            label, colour = next((kinds[kind] for kind in kinds if isinstance(event, kind)), ("happens", GREY))
+            acts, x = ends | (cash != 0) | (after != x).any(1), after
             regions.fill_betweenx(line.along, t - width, t + width, where=acts.numpy(), color=colour, linewidth=0)
             drawn |= {label: Patch(color=colour, label=label)} if acts.any() else {}
     regions.set(title="Events", xlabel="t", ylabel=line.label)

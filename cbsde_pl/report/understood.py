@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cbsde_pl.problem.events.base import Event
-from cbsde_pl.problem.events.schedule import Times
+from cbsde_pl.problem.events.observations import Observation
+from cbsde_pl.problem.events.schedule import Times, Window
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.problem import Problem, model_of
 
@@ -19,10 +20,17 @@ def understood_lines(problem: Problem) -> list[tuple[str, str]]:
     if reading.recalled is not None:
         return list(reading.recalled.items())
     lines = [("valuation date", f"{calendar.start}, with years by {calendar.day_count}")] if calendar.start else []
+    lines += [("calendar", str(calendar.business))] * bool(calendar.business)
     if stated := calendar.day(problem.maturity) or getattr(problem.maturity, "stated", None):
         lines.append(("maturity", f"{stated}, which is T = {model.maturity:.6g}"))
+    if (final := reading.final) and final.paid > final.t:
+        lines.append(("payoff paid", _paid(final)))
     for place, (event, bound) in enumerate(zip(problem.events, model.term_sheet, strict=False)):
-        lines.append((f"events[{place}]", f"{type(event).__name__} {_when(event.at, bound)}"))
+        text = f"{type(event).__name__} {_when(event.at, bound)}"
+        if (coming := reading.timeline.coming[place]) and bound.is_deferred:
+            text += f", paid from {_paid(coming[0])} to {_paid(coming[-1])}"
+        owed = (f", and {amount:g} is owed on {_paid(fixing)}" for fixing, amount in reading.timeline.owed[place])
+        lines.append((f"events[{place}]", text + "".join(owed)))
     for key, days in reading.dates.items():
         lines.append((key, _listed([f"{day} is t = {calendar.time(day, key):.6g}" for day in sorted(days)])))
     return lines + [(key, _table(table)) for key, table in reading.tables.items()]
@@ -34,7 +42,13 @@ def recall(problem: Problem, stored: Any) -> None:
         model_of(problem).reading.recalled = {str(label): str(text) for label, text in stored.items()}
 
 
+def _paid(fixing: Observation) -> str:
+    return str(fixing.paid_day or f"t = {fixing.paid:.4g}")
+
+
 def _when(at: Any, bound: Event) -> str:
+    if isinstance(at, Window):
+        return f"always from {at.first_day or f't = {at.start:.4g}'} to {at.last_day or f't = {at.end:.4g}'}"
     if bound.always:
         return "always"
     times, days, past = (at, at.days, at.past) if isinstance(at, Times) else (bound.times, [], 0)

@@ -5,6 +5,7 @@ import csv
 import itertools
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
@@ -32,8 +33,17 @@ def read_prices(model: Model, table: StateTable) -> list[Scenarios]:
         path.sort(key=lambda row: row[1][0])
         _check_path(model, table, label, path)
         times = _on_events(model, table, path)
-        groups[times][label] = np.stack([row[1][1:] for row in path])
+        groups[times][label] = np.stack([row[1][1:] for row in path]) + _dividends(model, times).numpy()
     return [Scenarios(list(t), torch.from_numpy(np.stack(list(g.values()))), list(g)) for t, g in groups.items()]
+
+
+def _dividends(model: Model, times: Sequence[float]) -> torch.Tensor:
+    """(times, assets). A file has an ex-date's price after the fall, as a market quotes it, and a path before it."""
+    x, paid = model.x0[None], model.x0.new_zeros(len(times), model.noises)
+    for fall in (event for event in model.events if event.moves_market):
+        for k in (k for k, t in enumerate(times) if fall.happens_at(t)):
+            paid[k] = (x - fall.happen(times[k], x, model.payoff).x)[0, : model.noises]
+    return paid
 
 
 def _label(cell: str) -> str:
@@ -87,8 +97,9 @@ def export(run: Run, results: list[Trades], file: IO[str]) -> None:
                 lifts[:, k] += run.lift(index, prices[:, k])
         lifts[:, -1] += run.final_lift(prices[:, -1])
         lifts[:, 1:] *= trades.alive[:, :-1]
+        quoted = prices - torch.nn.functional.pad(_dividends(run.model, times), (0, len(run.memory)))
         columns = torch.cat(
-            [prices, trades.holdings[..., : run.dim], trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2
+            [quoted, trades.holdings[..., : run.dim], trades.wealth[..., None], lifts.cumsum(1)[..., None]], dim=2
         )
         for label, rows in zip(map(as_text, trades.scenarios.labels), columns, strict=True):
             writer.writerows(

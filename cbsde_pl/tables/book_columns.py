@@ -14,7 +14,7 @@ from cbsde_pl.settings import fields
 from cbsde_pl.tables.book_cells import is_date
 
 #: The keys of a problem that a column may name without `problem.` before them.
-_PROBLEM_KEYS = ("x0", "dim", "maturity", "payoff", "valuation_date", "day_count")
+_PROBLEM_KEYS = ("x0", "dim", "maturity", "payoff", "valuation_date", "day_count", "calendar", "lag")
 _SECTIONS = ("parameters", "dynamics", "driver", "constraint", "events")
 #: For keys under `problem`: the headers that can mean nothing else, and those that only may mean it.
 _WORDS = {

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from cbsde_pl.analysis.run import Run
-from cbsde_pl.formulas.calendar import Calendar, dashed
+from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.csv_table import Chunk, Table, read_number
-from cbsde_pl.formulas.dates import as_date, as_tenor, orders_of
+from cbsde_pl.formulas.dates import as_date, as_tenor, dashed, orders_of
 from cbsde_pl.problem.problem import model_of
 
 #: Without a column t, the first of these holds the times.
@@ -77,4 +77,5 @@ def _calendar_of(run: Run) -> Calendar:
     if run.problem and (calendar := model_of(run.problem).reading.calendar).start:
         return calendar
     stated = re.fullmatch(r"(\S+), with years by (\S+)", run.result.get("understood", {}).get("valuation date", ""))
-    return Calendar.of(*stated.groups()) if stated else Calendar()
+    business = run.result.get("understood", {}).get("calendar", "").split(" + ")
+    return Calendar.of(stated[1], stated[2], business) if stated else Calendar()

@@ -92,7 +92,7 @@ def test_schedules():
     assert taken(Schedule("monthly", roll="end_of_month"), **april) == "2027-03-31, 2027-04-30 (2 in all)"
     forward = Schedule("2M", start="2026-12-31")
     assert taken(forward) == "2027-04-30, 2027-06-30 (2 in all, and 2 dropped as past)"
-    assert taken(Schedule("weekly", "2027-04-02", "3W")) == "2027-04-02, 2027-04-09 (2 in all)"
+    assert taken(Schedule("weekly", "2027-04-02", "3W")) == "2027-04-02, 2027-04-09, 2027-04-14 (3 in all)"
     assert taken(Schedule("monthly", end="2027-05-07")) == "2027-04-07, 2027-05-07 (2 in all)"
     assert claim(events=[Pay(1, Schedule("quarterly", start="6M"))])._model.event_times == [0.5, 0.75, 1]
 
@@ -150,7 +150,7 @@ def _at(text):
         ([*DATED, _at("[2027-09-01]")], "outside the claim's life up to 2027-08-31"),
         ([*DATED, _at("{every: monthly, start: 2027-01-15, roll: end_of_month}")], "not the last day of a month"),
         ([*DATED, _at("{every: monthly, start: 2028-01-15}")], "after its end"),
-        ([*DATED, _at("{every: monthly, roll: following}")], "Holidays are not known"),
+        ([*DATED, _at("{every: monthly, roll: nearest}")], "Give following, modified_following"),
         ([*DATED, _at("{every: daily, start: 1900-01-01}")], "limit of 10,000"),
     ],
 )

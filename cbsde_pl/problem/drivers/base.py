@@ -10,6 +10,7 @@ from typing import Self
 
 from torch import Tensor
 
+from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.problem.dynamics.base import Dynamics
@@ -45,9 +46,16 @@ class Driver:
         """Those of a running payoff in t and x."""
         return []
 
-    def discount(self, t: float, paid: float) -> float | None:
-        """What 1 at the time ``paid`` is worth at t, or None if the driver states no rate."""
-        return None
+    def discount(self, t: float, paid: float) -> float:
+        """What 1 at the time ``paid`` is worth at t."""
+        return 1.0
+
+    def require_discounts(self, paid: float, key: str) -> None:
+        """Raises unless ``discount`` is known up to that time."""
+        raise InputError(
+            f"{key} is paid after its fixing, but this driver states no rate to discount it at. "
+            "Use DifferentialRates, or drop paid and lag and write the discount factor into the amount."
+        )
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError

@@ -22,6 +22,8 @@ from cbsde_pl.torch_state import torch_defaults
 
 #: No traded asset earns an excess return of so many of its own standard deviations in a unit of time.
 _LARGEST_SHARPE_RATIO = 5.0
+#: A curve's last rate holds for so long after its end, for a payment that follows the maturity by a few days.
+_SETTLEMENT = 1 / 12
 
 
 class DifferentialRates(Driver):
@@ -110,6 +112,13 @@ class DifferentialRates(Driver):
 
     def discount(self, t: float, paid: float) -> float:
         return math.exp(-(self.rates(t, paid - t)[0] + self.funding_spread(t, paid - t)) * (paid - t))
+
+    def require_discounts(self, paid: float, key: str) -> None:
+        for curve in (curve for curve in (self._lend, self._spread) if curve.ends[-1] < paid - _SETTLEMENT):
+            raise InputError(
+                f"The curve of {curve.name} ends at t = {curve.ends[-1]:g}, but {key} is paid at t = {paid:g}. "
+                "Add a value that holds up to then."
+            )
 
     def growth(self, t: float, h: float = 0.0) -> Tensor:
         """The assets' rates of growth under the pricing measure, over the time from t to t + h: (assets,)."""

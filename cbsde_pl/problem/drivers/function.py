@@ -43,8 +43,9 @@ class FunctionDriver(Driver):
         bound._slope = ((f[:dim] - f[dim:-1]) / 2e-2).nan_to_num(0.0, 0.0, 0.0)
         return bound
 
-    def discount(self, t: float, paid: float) -> float | None:
-        return 1.0 if isinstance(self.source, int | float) else None
+    def require_discounts(self, paid: float, key: str) -> None:
+        if self._function.uses & {"y", "z"}:
+            super().require_discounts(paid, key)
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._function(t, x, y, z)

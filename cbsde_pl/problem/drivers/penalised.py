@@ -48,8 +48,11 @@ class Penalised(Driver):
     def formulas(self) -> list[Formula]:
         return self._inner.formulas
 
-    def discount(self, t: float, paid: float) -> float | None:
+    def discount(self, t: float, paid: float) -> float:
         return self._inner.discount(t, paid)
+
+    def require_discounts(self, paid: float, key: str) -> None:
+        self._inner.require_discounts(paid, key)
 
     def __call__(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self._inner(t, x, y, z) + self._penalty(x, y, self.dynamics.to_delta(t, x, z))

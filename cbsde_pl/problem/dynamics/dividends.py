@@ -16,7 +16,9 @@ from cbsde_pl.problem.curve import names_a_table
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.torch_state import torch_defaults
 
-_EX_DATES = ("exdate", "exdividenddate", "exdivdate", "exdividend", "ex", "ex/effdate", "exeffdate")
+_EX_DATES = [
+    f"ex{dash}{word}" for word in ("date", "dividenddate", "divdate", "dividend", "effdate") for dash in ("", "-", "/")
+]
 _AMOUNTS = ("amount", "amounts", "cashamount", "dividend", "dividends", "cashdividend", "dividendamount", "cash")
 _ASSETS = ("ticker", "symbol", "asset", "underlying", "isin", "ric", "stock", "name")
 NO_YIELD = "Cash dividends are amounts for one share, in the units of x0. For a yield use dynamics.dividend."

@@ -10,18 +10,21 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from cbsde_pl.config.keys import squash
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.scope import Scope
-from cbsde_pl.formulas.user_function import UserFunction, function_of_time
+from cbsde_pl.formulas.user_function import UserFunction, keywords
+from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
-from cbsde_pl.problem.events.schedule import event_times
+from cbsde_pl.problem.events.functions import ByDate, Function, Scaled, with_values
+from cbsde_pl.problem.events.observations import Observation
+from cbsde_pl.problem.events.schedule import Window, event_times, is_always
 
 #: A value as a function of the state, memory included: (n, d) -> (n,).
 Value = Callable[[Tensor], Tensor]
 #: Two times this close, as a share of T, are the same.
 SAME_TIME = 1e-7
+_ROUNDING = 1e-11
 
 
 class Outcome(NamedTuple):
@@ -48,39 +51,105 @@ class Event:
     moves_market = False
     #: The attributes that hold formulas or functions. Each is compiled into one of that name with a leading underscore.
     functions: tuple[str, ...] = ()
-    #: Once bound: the listed times, of which there are none if it happens ``always``.
+    #: Once bound: the listed times, which for one that happens ``always`` are only the ends of a window within (0, T).
     times: tuple[float, ...]
     always: bool
     _slack: float
+    _compiled: Sequence[Function] = ()
+    _varies = False
+    #: The one of ``functions`` that it pays, and when: at the times ``paid_on``, or ``lag`` business days later.
+    payment: str | None = None
+    paid_on: Any = None
+    lag: Any = None
+    #: By name, an entry for each date, which its functions see as a parameter.
+    values: Any = None
+    #: Once bound, one for each of its times. If it happens always, it pays after a ``delay`` or when ``due``.
+    observations: Sequence[Observation] = ()
+    delay = due = 0.0
 
-    def __init__(self, at: Any) -> None:
-        self.at = at
+    def __init__(self, at: Any, paid: Any = None, lag: Any = None, values: Any = None) -> None:
+        self.at, self.paid_on, self.lag, self.values = at, paid, lag, values
 
     def bind(self, name: str, dynamics: Dynamics, maturity: float, scope: Scope) -> Self:
         """A checked copy that can happen. ``name`` is what errors blame."""
-        bound = copy.copy(self)
-        bound.always, bound._slack = isinstance(self.at, str) and squash(self.at) == "always", SAME_TIME * maturity
+        bound = self.changed(always=is_always(self.at), _slack=SAME_TIME * maturity)
         if bound.always and not self.may_be_always:
             raise InputError(
                 f"{name} cannot happen always, as only a barrier or a choice can. Give times. For a payment at all "
                 "times use driver.running, and for a running average a factor without noise."
             )
         bound.times = () if bound.always else event_times(self.at, maturity, f"{name}.at")
-        for key in self.functions:
-            setattr(bound, f"_{key}", function_of_time(getattr(self, key), f"{name}.{key}", scope))
+        bound._compile(name, scope)
+        if isinstance(self.at, Window):
+            bound.times = tuple(t for t in (self.at.start, self.at.end) if 0 < t < maturity)
+            bound.window = (self.at.start - _ROUNDING * maturity, self.at.end + _ROUNDING * maturity)
+            bound._varies = bool(bound.times)
+            if "when" in self.functions:
+                vars(bound)["_when"] = Scaled(vars(bound)["_when"], bound.is_open)
         return bound
+
+    def _compile(self, name: str, scope: Scope) -> None:
+        # An event whose dates are all past is still checked.
+        rows = [fixing.values for fixing in self.observations] or [dict.fromkeys(self.values or (), 1.0)]
+        distinct, sources = {repr(row): row for row in rows}, [getattr(self, key) for key in self.functions]
+        self._compiled, self._varies = [], len(distinct) > 1
+        for key, source in zip(self.functions, sources, strict=True):
+            made = {text: with_values(source, f"{name}.{key}", scope, row) for text, row in distinct.items()}
+            self._compiled = [*self._compiled, *made.values()]
+            each = [made[repr(row)] for row in rows]
+            setattr(self, f"_{key}", ByDate(each, self.place_of) if self._varies else each[0])
+        used = {word for formula in self.formulas for word in formula.names}
+        used |= {word for source in sources if callable(source) for word in keywords(source, tuple(rows[0]))}
+        for word in sorted({*rows[0]} - used):
+            raise InputError(f"{name}.values has {word}, which the event does not use. Write it into a formula.")
+
+    def paid_at(self, t: float) -> float:
+        """Once bound: when what is fixed at t is paid."""
+        if not self.observations:
+            return max(t + self.delay, self.due)
+        fixing = self.observations[self.place_of(t)]
+        return t + fixing.paid - fixing.t
+
+    @property
+    def is_deferred(self) -> bool:
+        return bool(self.delay or self.due) or any(fixing.paid > fixing.t for fixing in self.observations)
+
+    def discounted(self, driver: Driver, maturity: float, name: str) -> Self:
+        """With each payment at what it is worth on its fixing date."""
+        if not self.is_deferred:
+            return self
+        last = max([self.paid_at(t) for t in self.times] + [self.paid_at(maturity)] * self.always)
+        driver.require_discounts(last, name)
+        event = self._scaled(functools.partial(self._discount, driver))
+        event._varies |= self.always and not driver.steady
+        return event
+
+    def _discount(self, driver: Driver, t: float) -> float:
+        return driver.discount(t, self.paid_at(t))
+
+    def with_rate_shift(self, size: float) -> Self:
+        return self._scaled(lambda t: math.exp(-size * (self.paid_at(t) - t))) if self.is_deferred else self
+
+    def _scaled(self, factor: Callable[[float], float]) -> Self:
+        key, factor = f"_{self.payment}", functools.partial(_looked_up, {t: factor(t) for t in self.times}, factor)
+        varies = self._varies or bool(self.due) or len({round(factor(t), 13) for t in self.times}) > 1
+        return self.changed(**{key: Scaled(getattr(self, key), factor)}, _varies=varies)
 
     @property
     def formulas(self) -> list[Formula]:
-        """Once bound: those of its functions that are formulas."""
-        compiled = [getattr(self, f"_{key}") for key in self.functions]
-        return [formula for f in compiled if isinstance(f, UserFunction) for formula in f.formulas]
+        """Once bound: those of its functions that are formulas, with each set of its values."""
+        return [formula for f in self._compiled if isinstance(f, UserFunction) for formula in f.formulas]
 
     @property
     def steady(self) -> bool:
         """Once bound: whether it is known to do the same at all of its times."""
-        compiled = [getattr(self, f"_{key}") for key in self.functions]
-        return bool(compiled) and not any(isinstance(f, UserFunction) and "t" in f.uses for f in compiled)
+        timed = any(isinstance(f, UserFunction) and "t" in f.uses for f in self._compiled)
+        return bool(self._compiled) and not (timed or self._varies)
+
+    def _options(self) -> str:
+        """For its repr."""
+        given = {"paid": self.paid_on, "lag": self.lag, "values": self.values}
+        return "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
 
     def watched(self, spacing: float, limited: bool) -> "Event":
         """What stands in for it on dates that far apart, if it happens always. The hedge may be ``limited``."""
@@ -117,6 +186,10 @@ class Event:
             return cash + later(x)
         alive = (~ends).nonzero()[:, 0]
         return cash.index_add(0, alive, later(x[alive])) if len(alive) else cash
+
+
+def _looked_up(known: dict[float, float], function: Callable[[float], float], t: float) -> float:
+    return known[t] if t in known else function(t)
 
 
 def never(x: Tensor) -> Tensor:

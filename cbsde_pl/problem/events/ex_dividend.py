@@ -51,5 +51,7 @@ def with_dividends(events: Sequence[Event], dynamics: Dynamics, x0: Tensor, matu
 
 def just_before(fall: Event, events: Sequence[Event]) -> list[Event]:
     """Copies of events that happen always, for the times of ``fall`` alone."""
-    listed = [(event, tuple(t for t in fall.times if event.window[0] < t and event.is_open(t))) for event in events]
+    listed = [
+        (event, tuple(t for t in fall.times if event.is_open(t) and event.is_open(t * (1 - 1e-8)))) for event in events
+    ]
     return [event.changed(always=False, implied=True, times=times) for event, times in listed if times]

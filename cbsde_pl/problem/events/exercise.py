@@ -13,11 +13,11 @@ class Choice(Event):
     """One side may end the claim for ``pays``."""
 
     may_be_always = is_choice = True
-    functions = ("pays",)
+    functions, payment = ("pays",), "pays"
     _pays: Callable[..., Tensor]
 
-    def __init__(self, pays: Any, at: Any) -> None:
-        super().__init__(at)
+    def __init__(self, pays: Any, at: Any, paid: Any = None, lag: Any = None, values: Any = None) -> None:
+        super().__init__(at, paid, lag, values)
         self.pays = pays
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
@@ -32,7 +32,7 @@ class Choice(Event):
         return better(self._pays(t, x), later(x)) if self.is_open(t) else later(x)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.pays!r}, at={self.at!r})"
+        return f"{type(self).__name__}({self.pays!r}, at={self.at!r}{self._options()})"
 
 
 class Exercise(Choice):

@@ -20,8 +20,8 @@ class Fix(Event):
     _update: Callable[..., Tensor]
     _column: int
 
-    def __init__(self, name: str, start: float, update: Any, at: Any) -> None:
-        super().__init__(at)
+    def __init__(self, name: str, start: float, update: Any, at: Any, values: Any = None) -> None:
+        super().__init__(at, values=values)
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f'A memory is named {name!r:.40}. Give a word that a formula can use, such as "hit".')
         self.name, self.update = name, update
@@ -39,4 +39,4 @@ class Fix(Event):
         return torch.cat([x[:, : self._column], memory[:, None], x[:, self._column + 1 :]], dim=1)
 
     def __repr__(self) -> str:
-        return f"Fix({self.name!r}, start={self.start}, update={self.update!r}, at={self.at!r})"
+        return f"Fix({self.name!r}, start={self.start}, update={self.update!r}, at={self.at!r}{self._options()})"

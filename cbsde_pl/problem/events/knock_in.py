@@ -25,8 +25,8 @@ class KnockIn(Fix):
     #: Where it is watched always, but on dates only: the barrier that ends what the flag is yet to change.
     _stand_in: Event | None = None
 
-    def __init__(self, name: str, when: Any, at: Any, start: float = 0) -> None:
-        super().__init__(name, start, None, at)
+    def __init__(self, name: str, when: Any, at: Any, start: float = 0, values: Any = None) -> None:
+        super().__init__(name, start, None, at, values)
         self.when = when
         if self.start not in (0, 1):
             raise InputError(f"The knock-in {name} starts at {self.start:g}. Give 1 if it has happened, or else 0.")
@@ -60,7 +60,7 @@ class KnockIn(Fix):
         return self._with(x, torch.where(hit, 1.0, x[:, self._column]))
 
     def __repr__(self) -> str:
-        return f"KnockIn({self.name!r}, when={self.when!r}, at={self.at!r}, start={self.start:g})"
+        return f"KnockIn({self.name!r}, when={self.when!r}, at={self.at!r}, start={self.start:g}{self._options()})"
 
 
 def _nothing(t: float, x: Tensor) -> Tensor:

@@ -15,14 +15,16 @@ class KnockOut(Event):
     """Where ``when`` holds, the claim ends and ``pays``. Each is a formula or function of t, x and the memory."""
 
     may_be_always = True
-    functions = ("when", "pays")
+    functions, payment = ("when", "pays"), "pays"
     _when: Callable[..., Tensor]
     _pays: Callable[..., Tensor]
     _dynamics: Dynamics
     _maturity: float
 
-    def __init__(self, when: Any, at: Any, pays: Any = 0) -> None:
-        super().__init__(at)
+    def __init__(
+        self, when: Any, at: Any, pays: Any = 0, paid: Any = None, lag: Any = None, values: Any = None
+    ) -> None:
+        super().__init__(at, paid, lag, values)
         self.when, self.pays = when, pays
 
     def bind(self, name: str, dynamics: Dynamics, maturity: float, scope: Scope) -> Self:
@@ -43,4 +45,4 @@ class KnockOut(Event):
         return best_rebate(self._when(t, x), self._pays(t, x)) if self.always else super().paid(t, x, later)
 
     def __repr__(self) -> str:
-        return f"KnockOut({self.when!r}, at={self.at!r}, pays={self.pays!r})"
+        return f"KnockOut({self.when!r}, at={self.at!r}, pays={self.pays!r}{self._options()})"

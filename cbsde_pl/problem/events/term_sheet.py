@@ -1,6 +1,5 @@
 """A claim's events together: their memory, and what is paid at T."""
 
-import keyword
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,10 @@ from torch import Tensor
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.formulas.user_function import UserFunction
-from cbsde_pl.formulas.whitelist import FUNCTIONS
+from cbsde_pl.formulas.whitelist import is_free_name
 from cbsde_pl.input_limits import MAX_EVENTS, MAX_MEMORIES
 from cbsde_pl.problem.events.base import Event, before_events
 from cbsde_pl.problem.events.fix import Fix
-
-_TAKEN = ("t", "x", "y", "z", "d", "e", "pi", "inf")
 
 
 def require_few(events: Sequence[Any]) -> None:
@@ -32,7 +29,7 @@ def memory_of(events: Any, parameters: Parameters) -> dict[str, float]:
     require_few(events)
     starts: dict[str, float] = {}
     for fix in (event for event in events if isinstance(event, Fix)):
-        if fix.name in (*_TAKEN, *FUNCTIONS, *parameters, *starts) or keyword.iskeyword(fix.name):
+        if fix.name in (*parameters, *starts) or not is_free_name(fix.name):
             raise InputError(
                 f"The memory's name {fix.name} clashes with a variable, a function, a parameter or another memory. "
                 "Give each Fix and KnockIn a name of its own."
