@@ -3,9 +3,11 @@
     python scripts/studies/audit.py --first 1000 --count 120 --jobs 2 --out audit.jsonl
 
 The same command continues an unfinished audit. ``--cases`` takes the named problems of cases.py instead.
+``--method grid`` draws from the problems that the grid takes.
 """
 
 import argparse
+import functools
 import json
 import multiprocessing
 import resource
@@ -15,30 +17,41 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from audit_extremes import generate_for_grid
 from audit_problems import Drawn, generate
 from cases import CASES
 
-from cbsde_pl import solve
+import cbsde_pl
+from cbsde_pl import Problem
 from cbsde_pl.allocator import keep_memory
 
 
-def run(job: tuple[str, int]) -> dict[str, Any]:
+def _result(problem: Problem, method: str, seed: int) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):
+        if method == "solve":
+            return cbsde_pl.solve(problem, seed=seed, progress=False).result
+        return cbsde_pl.price(problem, method=method, seed=seed, progress=False).result
+
+
+def run(method: str, job: tuple[str, int]) -> dict[str, Any]:
     """A named case with that seed of the solver, or else the problem of that seed."""
     keep_memory()
-    name, seed = job
-    drawn = Drawn(name, CASES[name].problem(), CASES[name].price) if name else generate(seed)
+    (name, seed), draw = job, generate_for_grid if method == "grid" else generate
+    drawn = Drawn(name, CASES[name].problem(), CASES[name].price) if name else draw(seed)
     row = {"name": name, "seed": seed, "kind": drawn.kind, "dim": drawn.problem.dim, "right": drawn.price}
-    began = time.monotonic()
+    began = time.process_time()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            result = solve(drawn.problem, seed=seed if name else 0, progress=False).result
+        result = _result(drawn.problem, method, seed if name else 0)
     except Exception as error:
         return row | {"failure": f"{type(error).__name__}: {error}"}
-    row |= {
-        key: result[key] for key in ("price", "error", "error_parts", "backward_price", "warnings", "check_seconds")
-    }
+    row |= {key: result[key] for key in ("price", "error", "error_parts", "warnings")}
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    return row | {"noise": drawn.noise, "seconds": time.monotonic() - began, "megabytes": megabytes}
+    return row | {"noise": drawn.noise, "seconds": time.process_time() - began, "megabytes": megabytes}
+
+
+def bars(row: dict[str, Any]) -> float:
+    """How many error bars the price is off, beyond two standard errors of a right price that is simulated."""
+    return float(max(0.0, abs(row["price"] - row["right"]) - 2 * row["noise"]) / max(row["error"], 1e-300))
 
 
 def line(row: dict[str, Any]) -> str:
@@ -48,22 +61,24 @@ def line(row: dict[str, Any]) -> str:
     miss, scale = row["price"] - row["right"], abs(row["right"])
     return (
         f"{head} error {miss / scale:+.4%} bar {row['error'] / scale:.4%} "
-        f"({abs(miss) / max(row['error'], 1e-300):4.2f}) {row['seconds']:4.0f} s, "
-        f"check {row['check_seconds']:3.0f} s, {row['megabytes']} MB " + " ".join(note[:40] for note in row["warnings"])
+        f"({bars(row):4.2f}) {row['seconds']:5.1f} s, {row['megabytes']} MB "
+        + " ".join(note[:40] for note in row["warnings"])
     )
 
 
 def summary(rows: list[dict[str, Any]]) -> str:
     solved = [row for row in rows if "failure" not in row]
     misses = [abs(row["price"] - row["right"]) for row in solved]
-    ratios = [miss / max(row["error"], 1e-300) for miss, row in zip(misses, solved, strict=True)]
+    ratios = list(map(bars, solved))
     errors = [miss / abs(row["right"]) for miss, row in zip(misses, solved, strict=True)]
     warned = sum(bool(row["warnings"]) for row in solved)
     return (
         f"{len(rows)} problems, {len(rows) - len(solved)} failed, {warned} warned\n"
         f"within the bar: {sum(ratio <= 1 for ratio in ratios)}; worst: {max(ratios):.2f} bars\n"
         f"median bar: {statistics.median(row['error'] / abs(row['price']) for row in solved):.4%}; "
-        f"median error: {statistics.median(errors):.4%}; worst error: {max(errors):.4%}"
+        f"median error: {statistics.median(errors):.4%}; worst error: {max(errors):.4%}\n"
+        f"median seconds: {statistics.median(row['seconds'] for row in solved):.1f}; "
+        f"most: {max(row['seconds'] for row in solved):.1f}"
     )
 
 
@@ -72,6 +87,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, help="how many seeds (120, or 3 for named cases)")
     parser.add_argument("--cases", nargs="*", choices=list(CASES), metavar="NAME", help="by default all of them")
+    parser.add_argument("--method", choices=("solve", "grid", "network"), default="solve", help="or that of `price`")
     parser.add_argument("--jobs", type=int, default=1, help="solves side by side")
     parser.add_argument("--out", type=Path, help="a file with a line of JSON for each solve")
     arguments = parser.parse_args()
@@ -82,7 +98,9 @@ def main() -> None:
     rows = [row for row in map(json.loads, stored) if (row["name"], row["seed"]) in jobs]
     done = {(row["name"], row["seed"]) for row in rows}
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
-        for row in pool.imap_unordered(run, [job for job in jobs if job not in done]):
+        for row in pool.imap_unordered(
+            functools.partial(run, arguments.method), [job for job in jobs if job not in done]
+        ):
             rows.append(row)
             print(line(row), flush=True)
             if arguments.out:

@@ -42,7 +42,7 @@ class Drawn(NamedTuple):
     noise: float = 0.0
 
 
-def _between(rng: Random, low: float, high: float) -> float:
+def between(rng: Random, low: float, high: float) -> float:
     """Uniform in logs, to three digits."""
     return float(f"{math.exp(rng.uniform(math.log(low), math.log(high))):.3g}")
 
@@ -71,14 +71,14 @@ def _shape(rng: Random, deviation: float, bounded: bool) -> tuple[str, Callable[
 
 def one_asset(rng: Random) -> Drawn:
     """Any limit, funding and coupon, in any units of price, money and time."""
-    spot, notional, year = _between(rng, 0.01, 1e4), _between(rng, 0.01, 1e6), float(rng.choice([1, 1, 365]))
-    sigma, maturity, lend = _between(rng, 0.08, 0.7), _between(rng, 0.1, 4), round(rng.uniform(0, 0.07), 3)
+    spot, notional, year = between(rng, 0.01, 1e4), between(rng, 0.01, 1e6), float(rng.choice([1, 1, 365]))
+    sigma, maturity, lend = between(rng, 0.08, 0.7), between(rng, 0.1, 4), round(rng.uniform(0, 0.07), 3)
     dividend, spread, fee = (round(rng.uniform(0.01, 0.06), 3) * (rng.random() < 0.3) for _ in range(3))
     unit, deviation = str(rng.choice(["shares", "shares", "shares", "cash", "wealth", "none"])), sigma * maturity**0.5
     text, payoff, slope = _shape(rng, deviation, bounded=unit not in ("none", "wealth"))
     coupon_text, coupon, _ = _shape(rng, deviation, bounded=True)
     rate = (rng.random() < 0.3) * round(rng.uniform(0.3, 1) / maturity, 3)
-    lower, upper = (_between(rng, 0.7, 3) * (1.5 + 1 / deviation if unit == "wealth" else slope) for _ in range(2))
+    lower, upper = (between(rng, 0.7, 3) * (1.5 + 1 / deviation if unit == "wealth" else slope) for _ in range(2))
     lower, upper = [(-lower, upper), (-lower, upper), (0, upper), (-lower, INF)][
         rng.integers(4 - 2 * (unit == "wealth"))
     ]
@@ -115,10 +115,10 @@ def one_asset(rng: Random) -> Drawn:
 
 def worst_of_note(rng: Random) -> Drawn:
     """An autocallable on one or two assets under a limit, which may remember a knock-in."""
-    sigma = tuple(_between(rng, 0.18, 0.4) for _ in range(rng.integers(1, 3)))
+    sigma = tuple(between(rng, 0.18, 0.4) for _ in range(rng.integers(1, 3)))
     rho, (rate, dividend) = round(rng.uniform(-0.2, 0.8), 2), rng.uniform(0, 0.05, 2).round(3).tolist()
-    maturity, dates, barrier = _between(rng, 0.7, 3), int(rng.choice([2, 4, 6])), float(rng.integers(60, 86))
-    coupon, limit, knock_in = _between(rng, 1, 5), _between(rng, 1.5, 5), bool(rng.integers(2))
+    maturity, dates, barrier = between(rng, 0.7, 3), int(rng.choice([2, 4, 6])), float(rng.integers(60, 86))
+    coupon, limit, knock_in = between(rng, 1, 5), between(rng, 1.5, 5), bool(rng.integers(2))
     events: list[Any] = [Fix("hit", 0, f"hit or min(x) < {barrier}", dates)] * knock_in
     events += [Pay(f"{coupon} * (min(x) > {barrier})", dates), KnockOut("min(x) > 100", dates, 100)]
     payoff = "where(hit, min(100, min(x)), 100)" if knock_in else f"where(min(x) > {barrier}, 100, min(x))"
@@ -132,7 +132,7 @@ def worst_of_note(rng: Random) -> Drawn:
 
 def term_sheet(rng: Random) -> Drawn:
     """A barrier, a Bermudan option or an autocallable on one asset, with or without a limit."""
-    sigma, maturity, dates = _between(rng, 0.15, 0.45), _between(rng, 0.3, 3), int(rng.choice([2, 4, 6, 12]))
+    sigma, maturity, dates = between(rng, 0.15, 0.45), between(rng, 0.3, 3), int(rng.choice([2, 4, 6, 12]))
     (lend, dividend), deviation = rng.uniform(0, 0.06, 2).round(3).tolist(), sigma * maturity**0.5
     low, high = (round(math.exp(sign * deviation * rng.uniform(0.4, 1.5)), 3) for sign in (-1, 1))
     sheets: dict[str, tuple[str, list[Any], Function, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = {
@@ -164,7 +164,7 @@ def term_sheet(rng: Random) -> Drawn:
     name, unit, limit = (
         str(rng.choice(list(sheets))),
         str(rng.choice(["shares", "cash", "none"])),
-        _between(rng, 0.7, 4),
+        between(rng, 0.7, 4),
     )
     text, events, payoff, event = sheets[name]
     constraint = {"shares": Box(-limit, limit), "cash": Cash(Box(-limit, limit)), "none": None}[unit]
@@ -178,7 +178,7 @@ def term_sheet(rng: Random) -> Drawn:
     )
 
 
-def _black(forward: float, strike: float, deviation: float) -> float:
+def black(forward: float, strike: float, deviation: float) -> float:
     d = math.log(forward / strike) / deviation + deviation / 2
     return float(forward * special.ndtr(d) - strike * special.ndtr(d - deviation))
 
@@ -187,7 +187,7 @@ def tail(rng: Random) -> Drawn:
     """A call far out of the money, or over a long life at a high volatility."""
     far, rate = rng.random() < 0.5, round(rng.uniform(0, 0.05), 3)
     sigma, maturity = (
-        (_between(rng, 0.1, 0.4), _between(rng, 0.1, 2)) if far else (_between(rng, 0.4, 0.7), _between(rng, 5, 15))
+        (between(rng, 0.1, 0.4), between(rng, 0.1, 2)) if far else (between(rng, 0.4, 0.7), between(rng, 5, 15))
     )
     deviation, forward = sigma * maturity**0.5, 100 * math.exp(rate * maturity)
     strike = round(forward * math.exp(deviation * (rng.uniform(2.3, 3.6) if far else rng.uniform(-0.5, 0.5))), 2)
@@ -199,15 +199,15 @@ def tail(rng: Random) -> Drawn:
         [100],
         maturity,
     )
-    return Drawn("far call" if far else "long call", problem, _black(forward, strike, deviation) * 100 / forward)
+    return Drawn("far call" if far else "long call", problem, black(forward, strike, deviation) * 100 / forward)
 
 
 def term_structures(rng: Random) -> Drawn:
     """A spike in the volatility and a step in the rate, as curves or as formulas."""
-    maturity, low, high = _between(rng, 0.25, 3), _between(rng, 0.1, 0.3), _between(rng, 0.4, 1.2)
+    maturity, low, high = between(rng, 0.25, 3), between(rng, 0.1, 0.3), between(rng, 0.4, 1.2)
     start, turn = (round(maturity * rng.uniform(0.05, 0.9), 4) for _ in range(2))
     end, (early, late) = (
-        round(start + maturity * _between(rng, 0.004, 0.08), 4),
+        round(start + maturity * between(rng, 0.004, 0.08), 4),
         rng.uniform(0, 0.08, 2).round(3).tolist(),
     )
     variance, growth = (
@@ -222,19 +222,19 @@ def term_structures(rng: Random) -> Drawn:
     return Drawn(
         "spike, " + ("formula" if by_formula else "curve"),
         problem,
-        _black(100 * growth, strike, variance**0.5) / growth,
+        black(100 * growth, strike, variance**0.5) / growth,
     )
 
 
 def diffusion(rng: Random) -> Drawn:
     """Square-root, constant-elasticity and mean-reverting processes."""
-    kind, maturity = str(rng.choice(["CIR", "CEV", "reverting"])), _between(rng, 0.5, 5)
+    kind, maturity = str(rng.choice(["CIR", "CEV", "reverting"])), between(rng, 0.5, 5)
     if kind == "CIR":
         kappa, theta, xi, r = (
-            _between(rng, 0.2, 2),
-            _between(rng, 0.02, 0.07),
-            _between(rng, 0.08, 0.4),
-            _between(rng, 0.01, 0.08),
+            between(rng, 0.2, 2),
+            between(rng, 0.02, 0.07),
+            between(rng, 0.08, 0.4),
+            between(rng, 0.01, 0.08),
         )
         root = math.sqrt(kappa**2 + 2 * xi**2)
         below = (root + kappa) * math.expm1(root * maturity) + 2 * root
@@ -242,13 +242,13 @@ def diffusion(rng: Random) -> Drawn:
         problem = Problem(Diffusion(f"{kappa} * ({theta} - x)", f"{xi} * sqrt(x)"), "-x * y", 100, None, [r], maturity)
         return Drawn(kind, problem, 100 * level * math.exp(-2 * math.expm1(root * maturity) / below * r))
     if kind == "CEV":  # absorbed at 0 (Schroder, 1989)
-        beta, sigma, strike = round(rng.uniform(0.3, 0.9), 2), _between(rng, 0.2, 0.5), round(rng.uniform(0.8, 1.3), 2)
+        beta, sigma, strike = round(rng.uniform(0.3, 0.9), 2), between(rng, 0.2, 0.5), round(rng.uniform(0.8, 1.3), 2)
         c, degrees = 1 / (sigma**2 * (1 - beta) ** 2 * maturity), 1 / (1 - beta)
         a = c * strike ** (2 - 2 * beta)
         price = stats.ncx2.sf(a, degrees + 2, c) - strike * stats.ncx2.cdf(c, degrees, a)
         market = Diffusion(0, f"{50 * sigma} * (x / 50)^{beta}")
         return Drawn(kind, Problem(market, None, f"pos(x - {50 * strike})", None, [50], maturity), 50 * float(price))
-    kappa, vol, x0 = _between(rng, 1, 10) / maturity, _between(rng, 5, 40), round(rng.uniform(30, 70))
+    kappa, vol, x0 = between(rng, 1, 10) / maturity, between(rng, 5, 40), round(rng.uniform(30, 70))
     mean, deviation = (
         50 + (x0 - 50) * math.exp(-kappa * maturity),
         vol * math.sqrt(-math.expm1(-2 * kappa * maturity) / 2 / kappa),
@@ -262,12 +262,12 @@ def diffusion(rng: Random) -> Drawn:
 def heston(rng: Random) -> Drawn:
     """A call, or a digital under a limit in shares, whose facelift is a call spread. By Lewis's formula."""
     kappa, theta, xi, rho = (
-        _between(rng, 0.5, 4),
-        _between(rng, 0.02, 0.1),
-        _between(rng, 0.2, 0.9),
+        between(rng, 0.5, 4),
+        between(rng, 0.02, 0.1),
+        between(rng, 0.2, 0.9),
         round(rng.uniform(-0.8, 0.2), 2),
     )
-    v0, maturity, (r, q) = _between(rng, 0.015, 0.1), _between(rng, 0.25, 2), rng.uniform(0, 0.05, 2).round(3).tolist()
+    v0, maturity, (r, q) = between(rng, 0.015, 0.1), between(rng, 0.25, 2), rng.uniform(0, 0.05, 2).round(3).tolist()
 
     def call(strike: float) -> float:
         def integrand(u: float) -> float:
@@ -288,7 +288,7 @@ def heston(rng: Random) -> Drawn:
             - 10 * strike**0.5 * math.exp(-(r + q) * maturity / 2) * float(integral) / math.pi
         )
 
-    strike, limit, market = round(rng.uniform(90, 112)), _between(rng, 3, 12), Heston(0.06, kappa, theta, xi, rho, q)
+    strike, limit, market = round(rng.uniform(90, 112)), between(rng, 3, 12), Heston(0.06, kappa, theta, xi, rho, q)
     if rng.random() < 0.5:
         return Drawn(
             "Heston call",
@@ -299,23 +299,23 @@ def heston(rng: Random) -> Drawn:
     return Drawn("Heston digital", problem, limit * (call(strike - 100 / limit) - call(strike)))
 
 
-def nonlinear(rng: Random) -> Drawn:
+def nonlinear(rng: Random, most: int = 20) -> Drawn:
     """Burgers's equation, whose solution is a travelling wave, and a quadratic driver, by Cole and Hopf."""
-    dim, maturity = int(rng.choice([1, 1, 2, 5, 12, 20])), _between(rng, 0.3, 1)
+    dim, maturity = min(most, int(rng.choice([1, 1, 2, 5, 12, 20]))), between(rng, 0.3, 1)
     if rng.random() < 0.5:
-        vol, shift = _between(rng, 1, 3) * dim**0.5, round(rng.uniform(-1, 1), 2)
+        vol, shift = between(rng, 1, 3) * dim**0.5, round(rng.uniform(-1, 1), 2)
         driver = f"{vol / dim} * (y - {0.5 + dim / vol**2}) * sum(z)"
         problem = Problem(
             Diffusion(0, vol), driver, f"sigmoid({maturity + shift} + mean(x))", None, [0] * dim, maturity
         )
         return Drawn("Burgers", problem, float(special.expit(shift)))
-    weight = _between(rng, 0.3, 2)
+    weight = between(rng, 0.3, 2)
     mean = stats.chi2(dim).expect(lambda s: (2 + maturity * s) ** -weight)
     problem = Problem(Diffusion(0, 1), f"-{weight / 2} * sum(z^2)", "log(2 + sum(x^2))", None, [0] * dim, maturity)
     return Drawn("quadratic", problem, -math.log(mean) / weight)
 
 
-def _simulated(function: Callable[[np.ndarray], np.ndarray], dim: int, rng: Random) -> tuple[float, float]:
+def simulated(function: Callable[[np.ndarray], np.ndarray], dim: int, rng: Random) -> tuple[float, float]:
     """The mean over standard normal points (n, d), and its standard error."""
     means = [function(special.ndtri(stats.qmc.Sobol(dim, seed=rng).random(2**17).clip(1e-12))).mean() for _ in range(8)]
     return float(np.mean(means)), float(np.std(means, ddof=1) / 8**0.5)
@@ -327,9 +327,12 @@ def _cost_of_raising(short: np.ndarray, single: float, net: float, gross: float)
     return -np.sort(-short, axis=1) @ shares
 
 
-def several_assets(rng: Random) -> Drawn:
-    """Digitals whose facelift is a distance to a set. The limits are such that no facelift before T binds."""
-    dim, maturity = int(rng.choice([2, 2, 3, 3, 4, 5, 6, 10])), _between(rng, 0.3, 2)
+def several_assets(rng: Random, most: int = 10) -> Drawn:
+    """Digitals whose facelift is a distance to a set. The limits are such that no facelift before T binds.
+
+    With at ``most`` three assets they are boxes, for the grid.
+    """
+    dim, maturity = min(most, int(rng.choice([2, 2, 3, 3, 4, 5, 6, 10]))), between(rng, 0.3, 2)
     sigma, rho, rate = (
         rng.uniform(0.15, 0.4, dim).round(2),
         round(rng.uniform(0, 0.7), 2),
@@ -339,10 +342,11 @@ def several_assets(rng: Random) -> Drawn:
     cash, level = rng.random() < 0.5, round(100 * math.exp(-deviation * rng.uniform(0.2, 1)))
     high, k = round(1e4 / level), int(rng.integers(1, dim + 1))
     chart = np.log if cash else (lambda x: x)
-    single = _between(rng, 1, 3) / deviation * (100 if cash else 1)
+    single = between(rng, 1, 3) / deviation * (100 if cash else 1)
     limits: list[Any] = [Box(-single, single)]
     net, gross = (
-        single * round(rng.uniform(1.1, 2), 2) if cash and dim < 7 and rng.random() < p else INF for p in (0.6, 0.3)
+        single * round(rng.uniform(1.1, 2), 2) if cash and dim < 7 < most and rng.random() < p else INF
+        for p in (0.6, 0.3)
     )
     limits += ([Net(-net, net)] if net < INF else []) + ([L1Ball(gross)] if gross < INF else [])
 
@@ -373,15 +377,15 @@ def several_assets(rng: Random) -> Drawn:
     return Drawn(
         f"{name}, " + ("cash" if cash else "shares") + ", list" * (len(limits) > 1),
         problem,
-        *_simulated(lifted, dim, rng),
+        *simulated(lifted, dim, rng),
     )
 
 
 def baskets(rng: Random) -> Drawn:
     """Brownian assets under a ball, and a claim on a weighted sum or on the distance from the origin."""
-    dim, vol = int(rng.choice([2, 4, 8, 15, 20])), _between(rng, 0.1, 30)
+    dim, vol = int(rng.choice([2, 4, 8, 15, 20])), between(rng, 0.1, 30)
     weights, strike = rng.uniform(-0.5, 1, dim).round(2), round(vol * rng.uniform(-0.5, 1), 3)
-    length, radius = float(np.linalg.norm(weights)), _between(rng, 0.7, 2.5) / vol
+    length, radius = float(np.linalg.norm(weights)), between(rng, 0.7, 2.5) / vol
     limit: Any
     if dim <= 4 and rng.random() < 0.5:
         edge = round(vol * dim**0.5 * rng.uniform(0.5, 1), 3)
