@@ -134,12 +134,12 @@ class Induction:
 
     def _back(self, values: np.ndarray, stretch: Stretch) -> tuple[np.ndarray, np.ndarray | None]:
         """The values at a stretch's start, and their last rate of change where the equation does not give it."""
-        (start, end, steps, *_), (_, refinement, pace, _) = stretch, self.resolution
+        (start, end, steps, *_), pace = stretch, self.resolution.pace
         if not self.timetable.continuous:
             values = self.equation.back(values, end, (end - start) / (steps * pace), steps * pace)
             self.tick(steps * pace)
             return values, None
-        steps *= pace * refinement**2
+        steps *= pace
         h = (end - start) / steps
         self._watch(end - h / 2, moves=not self._steady)
         barrier = self.equation.barrier

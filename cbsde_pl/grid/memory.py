@@ -58,15 +58,21 @@ class Memory:
         combinations = np.prod([len(law) for law in before if not isinstance(law, Range)])
         market = np.tile(market, (int(np.clip(combinations // 8, 1, 64)), 1))
         columns = [_draw(law, len(market), random) for law in before]
-        states = torch.from_numpy(np.column_stack([market, *columns]))
-        after, found = Happenings(fixes, self.times[k], states).after.numpy(), []
+        states, noises = np.column_stack([market, *columns]), self.model.noises
+        nudged = states * [
+            1 + 1e-7 * (i + 1) * (i < noises or isinstance(before[i - noises], Range)) for i in range(self.model.dim)
+        ]
+        after, beside = (Happenings(fixes, self.times[k], torch.from_numpy(x)).after.numpy() for x in (states, nudged))
+        slight, found = (after != beside) & (np.abs(after - beside) < 1e-4 * np.ptp(after, axis=0)), []
         for i, law in enumerate(before):
             if self.model.memory[i] not in {fix.name for fix in fixes}:
                 found.append(law)
                 continue
             values = np.unique(after[:, self.model.noises + i])
             values = values[np.diff(values, prepend=-np.inf) > 1e-10 * np.abs(values)]
-            found.append(values if len(values) <= _MOST_VALUES else self._range(k, i))
+            found.append(
+                values if len(values) <= _MOST_VALUES and not slight[:, noises + i].any() else self._range(k, i)
+            )
         return found
 
     def _range(self, k: int, i: int) -> Range:

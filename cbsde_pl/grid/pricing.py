@@ -22,7 +22,7 @@ from cbsde_pl.settings import Settings
 _REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 #: By the number of continuous coordinates: the cells along an axis, the relative error that is aimed for, and the work
 #: that may be spent on that, in about the nanoseconds of one core.
-_CELLS, _AIM, _WORK = {1: 100, 2: 24, 3: 14}, {1: 5e-5, 2: 1.5e-4, 3: 3e-4}, {1: 1e9, 2: 6e9, 3: 3e10}
+_CELLS, _AIM, _WORK = {1: 100, 2: 36, 3: 18}, {1: 5e-5, 2: 1e-4, 3: 3e-4}, {1: 6e8, 2: 4e9, 3: 2e10}
 _FEWEST_CELLS = 9
 #: What three grids may hide, as a share of a figure. A tolerance asks for less.
 _LEAST_ERROR = 2e-5
@@ -32,14 +32,17 @@ _BYTES_PER_NODE = 400
 
 
 class Ladder(NamedTuple):
-    """The grids of one estimate: three ``refinements`` of ``cells``, with ``pace`` times the timetable's steps."""
+    """The grids of one estimate: three ``refinements`` of ``cells``. The steps grow as the refinement to a ``power``."""
 
     cells: int
     refinements: tuple[int, ...]
-    pace: int = 1
+    power: int
+
+    def rung(self, refinement: int) -> Resolution:
+        return Resolution(self.cells, refinement, refinement**self.power)
 
     def resolutions(self) -> list[Resolution]:
-        return [Resolution(self.cells, refinement, self.pace) for refinement in self.refinements]
+        return [self.rung(refinement) for refinement in self.refinements]
 
 
 class Estimate(NamedTuple):
@@ -67,15 +70,19 @@ class Grids:
         survey, driver = self.survey, model.driver
         mixes = any(axes and i < j for (i, j), axes in survey.depends.items())
         exact = [has_exact_flow(survey, axis) for axis in range(model.noises)]
-        #: Whether the time steps have an error of their own, which the grids do not show.
-        self._stepped = not self.timetable.continuous and (
+        #: Whether the time steps have an error.
+        self._stepped = self.timetable.continuous or (
             mixes or not all(exact) or not driver.affine or driver.has_running_part or survey.breaks.market_varies
         )
         self._step_work = sum(5 if flow else 60 for flow in exact) + 15 * mixes + 80 * (not driver.affine)
-        cells, self._budget = _CELLS[survey.coordinates], _WORK[survey.coordinates]
-        while cells > _FEWEST_CELLS and not self._affordable(Ladder(cells, _REFINEMENTS[:3]), self._budget):
-            cells = int(cells * 0.95)
-        self.ladder = Ladder(cells, _REFINEMENTS[:3])
+        self._budget, power = _WORK[survey.coordinates], 2 if self.timetable.continuous else int(self._stepped)
+        self.ladder = Ladder(_CELLS[survey.coordinates], _REFINEMENTS[:3], power)
+        # Dates so close that each takes one step leave little error in time, and finer cells are worth more.
+        dense = sum(stretch.steps for stretch in self.timetable.stretches) < 1.1 * len(self.timetable.stretches)
+        if power == 1 and dense and not self._affordable(self.ladder, 2 * self._budget):
+            self.ladder = self.ladder._replace(power=0)
+        while self.ladder.cells > _FEWEST_CELLS and not self._affordable(self.ladder, self._budget):
+            self.ladder = self.ladder._replace(cells=int(self.ladder.cells * 0.95))
         if not self._affordable(self.ladder, _MORE_WORK * self._budget):
             finest = self.ladder.resolutions()[-1]
             raise UnsuitableError(
@@ -91,13 +98,12 @@ class Grids:
         return along**self.survey.model.noises * math.prod(along if isinstance(m, Range) else len(m) for m in law)
 
     def steps(self, resolution: Resolution) -> int:
-        squared = resolution.refinement**2 if self.timetable.continuous else 1
-        return sum(stretch.steps for stretch in self.timetable.stretches) * resolution.pace * squared
+        return sum(stretch.steps for stretch in self.timetable.stretches) * resolution.pace
 
     def _work(self, resolution: Resolution) -> float:
         survey, laws = self.survey, self.survey.memory.laws
         nodes = np.mean([self.nodes(resolution, law) for law in laws[:: 1 + len(laws) // 16]])
-        steps = self.steps(resolution) if self._stepped or self.timetable.continuous else len(self.timetable.stretches)
+        steps = self.steps(resolution) if self._stepped else len(self.timetable.stretches)
         date = 25 + 100 * survey.oblique + 80 * 3 ** len(survey.memory.continuous) * bool(survey.memory.continuous)
         return float((nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date))
 
@@ -106,9 +112,10 @@ class Grids:
         return self._checks(self.ladder)[0]
 
     def _checks(self, ladder: Ladder) -> list[Resolution]:
-        """The coarsest grid as it is, narrower, and with twice the steps."""
-        coarse = Resolution(ladder.cells, _REFINEMENTS[0], ladder.pace)
-        return [coarse, coarse._replace(narrow=True), coarse._replace(pace=ladder.pace * (1 + self._stepped))]
+        """The coarsest grid as it is, narrower, and with twice the steps if the ladder does not refine those."""
+        coarse = ladder.rung(_REFINEMENTS[0])
+        quicker = coarse._replace(pace=2) if self._stepped and not ladder.power else coarse
+        return [coarse, coarse._replace(narrow=True), quicker]
 
     def _affordable(self, ladder: Ladder, budget: float) -> bool:
         fits = _BYTES_PER_NODE * self.nodes(ladder.resolutions()[-1]) <= self.settings.grid.memory * 1e9
@@ -134,9 +141,10 @@ class Grids:
         )
         stepping, least = (quicker - coarse) * 4 / 3, min(_LEAST_ERROR, (self.settings.tolerance or 1) / 4)
         parts = {
-            # The two extrapolations can agree by chance, so a share of what was extrapolated counts too.
-            "grid": 1.5 * np.abs(fine - rough) + 0.05 * np.abs(fine - values[2]) + least * np.abs(fine),
-            "time_steps": np.abs(stepping) / 4,
+            # The two extrapolations can agree by chance, so a share of what was extrapolated counts too. A jump
+            # that falls between nodes makes them less regular.
+            "grid": (3.0 if self.survey.oblique else 1.5) * np.abs(fine - rough) + 0.15 * np.abs(fine - values[2]) + least * np.abs(fine),
+            "time_steps": np.abs(stepping),
             "reach": np.abs(narrow - coarse),
         }
         return Estimate(fine + stepping, parts)
@@ -158,7 +166,7 @@ class Grids:
     def rough_price(self) -> float:
         """From the two coarsest grids, which is enough to compare claims that are much alike."""
         few, more = _REFINEMENTS[:2]
-        coarse, fine = self.solve([Resolution(self.ladder.cells, k) for k in (few, more)], AS_STATED)
+        coarse, fine = self.solve([self.ladder.rung(few), self.ladder.rung(more)], AS_STATED)
         return (more**2 * fine.price - few**2 * coarse.price) / (more**2 - few**2)
 
     def scale(self, price: float) -> float:
@@ -170,13 +178,13 @@ class Grids:
         tolerance, found = self.settings.tolerance, self.of("price")
         self._require_finite(found)
         aim, budget = tolerance or _AIM[self.survey.coordinates], self._budget * (_MORE_WORK if tolerance else 1)
-        while found.error - found.parts["reach"] > aim * self.scale(float(found.value)):
-            cells, refinements, pace = self.ladder
-            following = _REFINEMENTS[_REFINEMENTS.index(refinements[1]) :][:3]
-            ladder = Ladder(cells, following, pace)
-            if found.parts["time_steps"] > found.parts["grid"]:
-                ladder = Ladder(cells, refinements, 2 * pace)
-            if len(ladder.refinements) < 3 or not self._affordable(ladder, budget):
+        while found.parts["grid"] > aim * self.scale(float(found.value)):
+            ladder = self.ladder._replace(
+                refinements=_REFINEMENTS[_REFINEMENTS.index(self.ladder.refinements[1]) :][:3]
+            )
+            # A price that all but meets the aim is not worth the whole of the work.
+            near = not tolerance and found.error < 3 * aim * self.scale(float(found.value))
+            if len(ladder.refinements) < 3 or not self._affordable(ladder, budget / 4 if near else budget):
                 break
             self.ladder, found = ladder, self.of("price", ladder)
         return found

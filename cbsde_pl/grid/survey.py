@@ -208,7 +208,9 @@ class Survey:
         weights = np.array([math.exp(-(distance(x) ** 2) / 8) * (1 if x in jumps else 0.4) for x in levels])
         centres = [Centre(*spread.core, unit), Centre(spread.start, spread.start, width(gaps[0]), 0.3)]
         for x, weight in zip(levels, weights / max(1, weights.sum() / 1.5), strict=True):
-            centres.append(Centre(chart(x), chart(x), width(gap), weight))
+            # A jump beside x0 is seen from there before it has spread.
+            seen = max(abs(chart(x) - spread.start), unit * (gaps[0] / model.maturity) ** 0.5) if x in jumps else unit
+            centres.append(Centre(chart(x), chart(x), min(width(gap), seen), weight))
         # A tiny cell costs a dense exponential its precision, but x0 needs one beside a barrier that is watched always.
         anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if model.barriers else 1e-4
         return Axis(chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: 2 * most], closest)

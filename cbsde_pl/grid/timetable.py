@@ -10,8 +10,8 @@ from cbsde_pl.grid.survey import Survey
 from cbsde_pl.sampling.time_grid import make_grid
 from cbsde_pl.settings import CONTINUOUS
 
-#: By the number of continuous coordinates: the steps in a claim's life, and the fewest after an event.
-_STEPS, _FEWEST = {1: 96, 2: 40, 3: 20}, {1: 3, 2: 2, 3: 1}
+#: By the number of continuous coordinates: the steps in a claim's life, for each unit of the refinement.
+_STEPS = {1: 32, 2: 20, 3: 10}
 #: Where something holds at all times, the steps for each square of the refinement.
 _CONTINUOUS_STEPS = {1: 24, 2: 12, 3: 6}
 
@@ -44,18 +44,14 @@ class Timetable:
         self.dates = list(make_grid(maturity, listed, 1, maturity, model.event_times).times)
         rough, coordinates = {*model.event_times, maturity}, survey.coordinates
         travel = max((spread.core[1] - spread.core[0]) / spread.unit for spread in survey.spreads)
-        needed = max(4 * survey.stiffness.rate, min(2 * survey.stiffness.drift**2, 1000), 2 * travel)
+        needed = max(2 * survey.stiffness.rate, min(survey.stiffness.drift**2, 300), travel)
         self.stretches, dated = list[Stretch](), set(self.dates)
         for start, end in itertools.pairwise(
             sorted([*dated, *distinct([*survey.breaks.times, *also], maturity, dated)])
         ):
             share = (end - start) / maturity
-            if self.continuous:
-                steps = share * max(_CONTINUOUS_STEPS[coordinates], needed / 4)
-            else:
-                steps = share * max(_STEPS[coordinates], needed)
-                # A jump spreads in the same way on every scale of time, so even a short stretch needs several steps.
-                steps = (
-                    max(steps, 0.6 * _STEPS[coordinates] * share**0.5, _FEWEST[coordinates]) if end in rough else steps
-                )
+            steps = share * max((_CONTINUOUS_STEPS if self.continuous else _STEPS)[coordinates], needed)
+            if end in rough and not self.continuous:
+                # A jump spreads in the same way on every scale of time, and today's price sees the first one sharpest.
+                steps = max(steps, _STEPS[coordinates] * max(0.6 * share**0.5, 0.3 * (not start)))
             self.stretches.append(Stretch(start, end, max(1, math.ceil(steps - 1e-6)), start in dated, start in rough))

@@ -31,6 +31,8 @@ from scipy import integrate, stats
 from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, Fix, KnockOut, Pay, Problem
 
 _EVENTS_ONLY = {"time.dates": 1}
+#: The right prices must be better than the error bars.
+_NODES = 2**15
 
 
 def _rates(rng: Random) -> list[float]:
@@ -72,6 +74,7 @@ def beside_a_barrier(rng: Random) -> Drawn:
         *(sigma, rate, dates / 252, lambda x: np.maximum(sign * (x - strike), 0), (-limit, limit)),
         dividend=dividend,
         dates=dates,
+        nodes=_NODES,
         event=lambda x, v: v * (side * (x - barrier) <= 0),
     )
     events = [KnockOut(when, dates)]
@@ -158,6 +161,7 @@ def _note(sigma: float, rate: float, dividend: float, maturity: float, dates: in
         *(sigma, rate, maturity, lambda x: np.where(x > low, 1, x), (-limit, limit), "cash"),
         dividend=dividend,
         dates=dates,
+        nodes=_NODES,
         event=lambda x, v: 0.03 * (x > low) + np.where(x > 1.05, 1, v),
     ).price()
 
@@ -255,8 +259,9 @@ def memory(rng: Random) -> Drawn:
 
 #: Every thirty seeds in a row have this mixture.
 FAMILIES = [
-    *[one_asset] * 7,
-    *[term_sheet, worst_of_note, diffusion, beside_a_barrier, volatility, memory, basket_note] * 2,
+    *[functools.partial(one_asset, nodes=_NODES)] * 7,
+    *[functools.partial(term_sheet, nodes=_NODES)] * 2,
+    *[worst_of_note, diffusion, beside_a_barrier, volatility, memory, basket_note] * 2,
     *[functools.partial(several_assets, most=3)] * 2,
     functools.partial(nonlinear, most=3),
     *[tail, term_structures, heston, tomorrow, correlated, thirty_years],

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import irfft, rfft, rfftfreq
 
 Function = Callable[[np.ndarray], np.ndarray]
-_NODES, _REFINEMENT = 2**13, 129
+_REFINEMENT = 129
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,10 @@ class Grid:
     dates: int = 20
     #: Turns the value just after each date but 0, at the states x, into the value just before: (x, value) -> value.
     event: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    nodes: int = 2**13
 
     def price(self) -> float:
-        return float(self.values()[1][_NODES // 2])
+        return float(self.values()[1][self.nodes // 2])
 
     def values(self) -> np.ndarray:
         """The nodes, of which the middle one is x0, and the values there at t = 0: (2, nodes)."""
@@ -53,16 +54,18 @@ class Grid:
 
     def _solve(self, substeps: int) -> np.ndarray:
         deviation = self.sigma * math.sqrt(self.maturity)
-        spacing = 2 * ((7 + deviation) * deviation + 1.2) / _NODES
+        spacing = 2 * ((7 + deviation) * deviation + 1.2) / self.nodes
         cells = np.exp(
-            (np.arange(_NODES * _REFINEMENT) - _NODES // 2 * _REFINEMENT - _REFINEMENT // 2) * spacing / _REFINEMENT
+            (np.arange(self.nodes * _REFINEMENT) - self.nodes // 2 * _REFINEMENT - _REFINEMENT // 2)
+            * spacing
+            / _REFINEMENT
         )
         x, h = cells[_REFINEMENT // 2 :: _REFINEMENT], self.maturity / self.dates / substeps
         event = self.event or (lambda x, value: value)
-        value = self.lifted(cells, event(cells, self.payoff(cells))).reshape(_NODES, -1).mean(1)
+        value = self.lifted(cells, event(cells, self.payoff(cells))).reshape(self.nodes, -1).mean(1)
         # Padded with its linear continuation, so that the transform does not wrap one end onto the other.
-        pad = _NODES // 4
-        k = 2 * np.pi * rfftfreq(_NODES + 2 * pad, spacing)
+        pad = self.nodes // 4
+        k = 2 * np.pi * rfftfreq(self.nodes + 2 * pad, spacing)
         drift = self.lend - self.dividend - self.sigma**2 / 2
         decay = self.lend + 1e-12 + (self.sigma * k) ** 2 / 2 - 1j * drift * k
 
@@ -73,14 +76,14 @@ class Grid:
 
         coupon = 0.0
         if self.running:
-            coupon = transformed(self.running(cells).reshape(_NODES, -1).mean(1)) * -np.expm1(-decay * h) / decay
+            coupon = transformed(self.running(cells).reshape(self.nodes, -1).mean(1)) * -np.expm1(-decay * h) / decay
         for date in reversed(range(self.dates)):
             for _ in range(substeps):
                 value = irfft(transformed(value) * np.exp(-decay * h) + coupon)[pad:-pad]
                 stock = np.gradient(value, spacing)
                 value += h * (self.spread * np.maximum(stock - value, 0) + self.fee * np.maximum(-stock, 0))
             if self.event and date:
-                value = self.lifted(cells, event(cells, np.interp(cells, x, value))).reshape(_NODES, -1).mean(1)
+                value = self.lifted(cells, event(cells, np.interp(cells, x, value))).reshape(self.nodes, -1).mean(1)
             else:
                 value = self.lifted(x, value)
         return np.stack([x, value])

@@ -69,7 +69,7 @@ def _shape(rng: Random, deviation: float, bounded: bool) -> tuple[str, Callable[
     return shapes[rng.integers(len(shapes))]
 
 
-def one_asset(rng: Random) -> Drawn:
+def one_asset(rng: Random, nodes: int = 2**13) -> Drawn:
     """Any limit, funding and coupon, in any units of price, money and time."""
     spot, notional, year = between(rng, 0.01, 1e4), between(rng, 0.01, 1e6), float(rng.choice([1, 1, 365]))
     sigma, maturity, lend = between(rng, 0.08, 0.7), between(rng, 0.1, 4), round(rng.uniform(0, 0.07), 3)
@@ -92,7 +92,7 @@ def one_asset(rng: Random) -> Drawn:
         "none": None,
     }[unit]
     running = (lambda s: rate * coupon(s)) if rate else None
-    price = Grid(sigma, lend, maturity, payoff, limit, unit, running, spread, dividend, fee).price()
+    price = Grid(sigma, lend, maturity, payoff, limit, unit, running, spread, dividend, fee, nodes=nodes).price()
 
     def formula(shape: str, factor: float) -> str:
         return f"{factor} * " + re.sub(r"\bs\b", f"(x / {spot})", shape)
@@ -130,7 +130,7 @@ def worst_of_note(rng: Random) -> Drawn:
     )
 
 
-def term_sheet(rng: Random) -> Drawn:
+def term_sheet(rng: Random, nodes: int = 2**13) -> Drawn:
     """A barrier, a Bermudan option or an autocallable on one asset, with or without a limit."""
     sigma, maturity, dates = between(rng, 0.15, 0.45), between(rng, 0.3, 3), int(rng.choice([2, 4, 6, 12]))
     (lend, dividend), deviation = rng.uniform(0, 0.06, 2).round(3).tolist(), sigma * maturity**0.5
@@ -169,7 +169,7 @@ def term_sheet(rng: Random) -> Drawn:
     text, events, payoff, event = sheets[name]
     constraint = {"shares": Box(-limit, limit), "cash": Cash(Box(-limit, limit)), "none": None}[unit]
     ends = (-limit, limit) if constraint else (-INF, INF)
-    grid = Grid(sigma, lend, maturity, payoff, ends, unit, dividend=dividend, dates=dates, event=event)
+    grid = Grid(sigma, lend, maturity, payoff, ends, unit, dividend=dividend, dates=dates, event=event, nodes=nodes)
     market = BlackScholes(0.07, sigma, dividend=dividend)
     return Drawn(
         f"{name}, {unit}",
