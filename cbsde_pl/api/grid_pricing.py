@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbsde_pl.api.quote import Priced
+from cbsde_pl.grid.mesh import UnsuitableError
 from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.report.progress import LateProgress
@@ -29,11 +30,14 @@ class GridPricing:
             self.grids.progress = display.update
             yield
 
-    def priced(self) -> Priced:
+    def priced(self, or_else: bool) -> Priced:
+        """A price too poor to be of use warns, ``or_else`` is left to the networks."""
         grids, settings = self.grids, self.settings
         with self._shown("price"):
             found = grids.refined_price()
         price, error, hedge = float(found.value), float(found.error), grids.hedge()
+        if or_else and error > settings.check.tolerance * max(grids.scale(price), 1e-3 * grids.survey.size):
+            raise UnsuitableError(f"it came no closer than {price:.6g} ± {error:.2g}")
         notes, tolerance = grids.survey.model.cautions(), settings.tolerance or settings.check.tolerance
         if error > tolerance * grids.scale(price):
             notes.append(
@@ -45,7 +49,7 @@ class GridPricing:
                 )
             )
         # In money for a standard deviation of each coordinate, so that a delta that is all but 0 does not warn.
-        moves = np.array([np.ptp(spread.around(np.array([-0.5, 0.5]))) for spread in grids.survey.spreads])
+        moves = np.array([spread.length for spread in grids.survey.spreads])
         if hedge.error @ moves > _DELTA_ERROR * max(np.abs(hedge.value) @ moves, 0.05 * grids.scale(price)):
             notes.append(
                 f"Delta is uncertain by {', '.join(f'{part:.2g}' for part in hedge.error)}. The value may jump or "

@@ -49,7 +49,7 @@ def quote_for(problem: Problem, settings: Settings, method: str, progress: bool)
     if method != "network":
         try:
             pricing = GridPricing(problem, settings, progress)
-            found = pricing.priced()
+            found = pricing.priced(or_else=method == "auto")
         except UnsuitableError as error:
             if method == "grid":
                 raise InputError(f"The grid cannot price this problem: {error}. Use the networks.") from None

@@ -106,9 +106,10 @@ class Equation:
         if barrier:
             limits = self.limits if reflected else None
             below, above = barrier.bounded(below, axis, -1, limits), barrier.bounded(above, axis, 1, limits)
-        lower, middle, upper, known = generator(
-            coefficients.covariance[axis, axis] / 2, drift.clip(least, most), below, above
-        )
+        drift, spreading = drift.clip(least, most), coefficients.covariance[axis, axis] / 2
+        if values is not None:  # a steep driver's drift turns from node to node, and must be taken upwind
+            spreading = np.maximum(spreading, np.where(drift > 0, drift * above.distance, -drift * below.distance))
+        lower, middle, upper, known = generator(spreading, drift, below, above)
         lines = Lines(lower, middle - rate, upper, known + source)
         return Lines(*(part * ~barrier.dead for part in lines)) if barrier else lines
 

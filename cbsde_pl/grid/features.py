@@ -78,7 +78,7 @@ class Crossings(NamedTuple):
 
 def crossings(function: Function, states: np.ndarray, axis: int, bracket: Crossings, precision: float) -> Crossings:
     """Narrows brackets on lines through ``states`` (n, d) to a share of their length, about the largest change."""
-    pieces, rows = int(np.clip(2048 // len(states), 2, 128)), np.arange(len(states))
+    pieces, rows = int(np.clip(2048 // len(states), 2, 1024)), np.arange(len(states))
     for _ in range(math.ceil(-math.log(precision, pieces))):
         x = np.linspace(bracket.near, bracket.far, pieces + 1, axis=1)
         inside = along_lines(function, states, axis, x[:, 1:-1])

@@ -110,10 +110,12 @@ class Induction:
         return values
 
     def _memory_before(self, t: float) -> list[MemoryNodes]:
-        """The very same list while its law stays the same, so that what depends on it can be kept."""
+        """The very same list while the nodes stay the same, so that what depends on it can be kept."""
         memory = self.survey.memory
         if memory.laws[k := memory.index_before(t)] is not self._law:
-            self._law, self._memory = memory.laws[k], memory.nodes(k, *self.resolution[:2])
+            self._law, nodes = memory.laws[k], memory.nodes(k, *self.resolution[:2], self.dates.nodes)
+            if not self._memory or not self.dates.mesh(nodes).same_as(self.dates.mesh(self._memory)):
+                self._memory = nodes
         return self._memory
 
     def _limits(self, t: float) -> Limits:

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ class Memory:
         fixes = [event for event in model.events if isinstance(event, Fix)]
         self.times = sorted({t for fix in fixes for t in fix.times if t < model.maturity})
         self._ranges: list[list[Range]] = []
+        #: For each memory, the axes of which it is an earlier value, as a running maximum is.
+        self._copies = [set(range(model.noises)) for _ in model.memory]
         self.laws: list[list[np.ndarray | Range]] = [[start[None] for start in model.x0[model.noises :].numpy()]]
         unchanged: list[Fix] = []
         for k, t in enumerate(self.times):
@@ -68,7 +71,8 @@ class Memory:
             if self.model.memory[i] not in {fix.name for fix in fixes}:
                 found.append(law)
                 continue
-            values = np.unique(after[:, self.model.noises + i])
+            values, kept = np.unique(after[:, noises + i]), after[:, noises + i] == states[:, noises + i]
+            self._copies[i] &= {j for j in range(noises) if (kept | (after[:, noises + i] == states[:, j])).all()}
             values = values[np.diff(values, prepend=-np.inf) > 1e-10 * np.abs(values)]
             found.append(
                 values if len(values) <= _MOST_VALUES and not slight[:, noises + i].any() else self._range(k, i)
@@ -112,17 +116,27 @@ class Memory:
         ends = np.concatenate([law[:2] if isinstance(law, Range) else law for law in (laws[i] for laws in self.laws)])
         return float(np.min(ends)), float(np.max(ends))
 
-    def nodes(self, k: int, cells: int, refinement: int) -> list[MemoryNodes]:
-        return [self._nodes(i, law, cells, refinement) for i, law in enumerate(self.laws[k])]
-
-    def _nodes(self, i: int, law: np.ndarray | Range, cells: int, refinement: int) -> MemoryNodes:
-        if not isinstance(law, Range):
-            return MemoryNodes(law)
-        if (i, law) not in self._axes:
-            self._axes[i, law] = _axis(law, self.levels[i])
-        axis = self._axes[i, law]
-        nodes = np.union1d(axis.nodes(cells, refinement, fewest=2), axis.twins)
-        return MemoryNodes(nodes, np.searchsorted(nodes, np.union1d(axis.anchors, axis.twins)))
+    def nodes(self, k: int, cells: int, refinement: int, market: Sequence[np.ndarray]) -> list[MemoryNodes]:
+        """A memory that copies a coordinate takes its nodes from the ``market``, and then needs no interpolation."""
+        found = []
+        for i, law in enumerate(self.laws[k]):
+            if not isinstance(law, Range):
+                found.append(MemoryNodes(law))
+                continue
+            law = Range(*self.hull(i), 0.0, 0.0) if self._copies[i] else law
+            if (i, law) not in self._axes:
+                self._axes[i, law] = _axis(law, self.levels[i])
+            axis = self._axes[i, law]
+            walls = np.union1d(axis.anchors, axis.twins)
+            if self._copies[i]:
+                nodes = market[min(self._copies[i])]
+                apart = np.abs(nodes[:, None] - walls).min(1) > 1e-6 * axis.unit
+                nodes = nodes[apart & (nodes > walls[0]) & (nodes < walls[-1])]
+            if not self._copies[i] or len(nodes) < 4:
+                nodes = axis.nodes(cells, refinement, fewest=2)
+            nodes = np.union1d(nodes, walls)
+            found.append(MemoryNodes(nodes, np.searchsorted(nodes, walls)))
+        return found
 
 
 def _draw(law: np.ndarray | Range, count: int, random: np.random.Generator) -> np.ndarray:
@@ -132,8 +146,11 @@ def _draw(law: np.ndarray | Range, count: int, random: np.random.Generator) -> n
 
 
 def _axis(law: Range, levels: Features) -> Axis:
-    span = law.high - law.low or abs(law.low) or 1.0
+    room = 0.05 * (abs(law.low) or 1.0)
+    if law.high - law.low < 1e-6 * room:  # fixed today, and needed beside its one value for delta
+        law = law._replace(low=law.low - room, high=law.high + room)
+    span = law.high - law.low
     unit, sharp = max(law.deviation, span / 100), list(itertools.chain(levels.jumps, levels.kinks))
     centres = [Centre(law.middle, law.middle, 2 * unit)]
     centres += [Centre(x, x, unit / 3, 0.5 / len(sharp)) for x in sharp]
-    return Axis(Chart(), (law.low, law.low + span), 2 * unit, centres, sharp, levels.jumps)
+    return Axis(Chart(), (law.low, law.high), 2 * unit, centres, sharp, levels.jumps)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from cbsde_pl.errors import NoFinitePriceError
 from cbsde_pl.grid.equation import has_exact_flow
+from cbsde_pl.grid.growth import no_finite_price
 from cbsde_pl.grid.induction import AS_STATED, Figures, Induction, Resolution, Variant
 from cbsde_pl.grid.memory import Range
 from cbsde_pl.grid.mesh import UnsuitableError
-from cbsde_pl.grid.survey import Survey
+from cbsde_pl.grid.survey import MOST_COORDINATES, Survey
 from cbsde_pl.grid.timetable import Timetable
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
@@ -22,17 +22,18 @@ from cbsde_pl.settings import Settings
 _REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 #: By the number of continuous coordinates: the cells along an axis, the relative error that is aimed for, and the work
 #: that may be spent on that, in about the nanoseconds of one core.
-_CELLS, _AIM, _WORK = {1: 100, 2: 36, 3: 18}, {1: 5e-5, 2: 1e-4, 3: 3e-4}, {1: 6e8, 2: 4e9, 3: 2e10}
-_FEWEST_CELLS = 9
+_CELLS, _AIM, _WORK = {1: 100, 2: 36, 3: 18}, {1: 5e-5, 2: 1e-4, 3: 3e-4}, {1: 6e8, 2: 8e9, 3: 2e10}
+_FEWEST_CELLS = {1: 30, 2: 18, 3: 9}
 #: What three grids may hide, as a share of a figure. A tolerance asks for less.
 _LEAST_ERROR = 2e-5
 #: A tolerance allows so many times the work, and so does a problem that needs it for the coarsest grids.
 _MORE_WORK = 20
+_SLOW_ORDER = 1.0
 _BYTES_PER_NODE = 400
 
 
 class Ladder(NamedTuple):
-    """The grids of one estimate: three ``refinements`` of ``cells``. The steps grow as the refinement to a ``power``."""
+    """The grids of one estimate: three ``refinements`` of ``cells``. Steps grow as the refinement to a ``power``."""
 
     cells: int
     refinements: tuple[int, ...]
@@ -75,13 +76,16 @@ class Grids:
             mixes or not all(exact) or not driver.affine or driver.has_running_part or survey.breaks.market_varies
         )
         self._step_work = sum(5 if flow else 60 for flow in exact) + 15 * mixes + 80 * (not driver.affine)
-        self._budget, power = _WORK[survey.coordinates], 2 if self.timetable.continuous else int(self._stepped)
+        # A count with many values is as much work as a coordinate.
+        counts = max(math.prod(len(m) for m in law if not isinstance(m, Range)) for law in survey.memory.laws) > 8
+        self._budget = _WORK[min(survey.coordinates + counts, MOST_COORDINATES)]
+        power = 2 if self.timetable.continuous else int(self._stepped)
         self.ladder = Ladder(_CELLS[survey.coordinates], _REFINEMENTS[:3], power)
         # Dates so close that each takes one step leave little error in time, and finer cells are worth more.
         dense = sum(stretch.steps for stretch in self.timetable.stretches) < 1.1 * len(self.timetable.stretches)
         if power == 1 and dense and not self._affordable(self.ladder, 2 * self._budget):
             self.ladder = self.ladder._replace(power=0)
-        while self.ladder.cells > _FEWEST_CELLS and not self._affordable(self.ladder, self._budget):
+        while self.ladder.cells > _FEWEST_CELLS[survey.coordinates] and not self._affordable(self.ladder, self._budget):
             self.ladder = self.ladder._replace(cells=int(self.ladder.cells * 0.95))
         if not self._affordable(self.ladder, _MORE_WORK * self._budget):
             finest = self.ladder.resolutions()[-1]
@@ -140,10 +144,13 @@ class Grids:
             values[k + 1] + (values[k + 1] - values[k]) * squares[k] / (squares[k + 1] - squares[k]) for k in (0, 1)
         )
         stepping, least = (quicker - coarse) * 4 / 3, min(_LEAST_ERROR, (self.settings.tolerance or 1) / 4)
+        # Where the grids close in much more slowly than at second order, more is left than the extrapolations show.
+        gaps, changes = np.diff(np.array(ladder.refinements) ** -_SLOW_ORDER), np.diff(values, axis=0)
+        slow = changes[0] * changes[1] * gaps[0] < changes[0] ** 2 * gaps[1]
+        caution = np.where(slow, 7.0, 3.0 if self.survey.oblique else 1.5)
         parts = {
-            # The two extrapolations can agree by chance, so a share of what was extrapolated counts too. A jump
-            # that falls between nodes makes them less regular.
-            "grid": (3.0 if self.survey.oblique else 1.5) * np.abs(fine - rough) + 0.15 * np.abs(fine - values[2]) + least * np.abs(fine),
+            # The two extrapolations can agree by chance, so a share of what was extrapolated counts too.
+            "grid": caution * np.abs(fine - rough) + 0.15 * np.abs(fine - values[2]) + least * np.abs(fine),
             "time_steps": np.abs(stepping),
             "reach": np.abs(narrow - coarse),
         }
@@ -190,15 +197,12 @@ class Grids:
         return found
 
     def _require_finite(self, found: Estimate) -> None:
-        """Under a limit, a price that grows with the grid's reach has no bound."""
+        """Under a limit, a price that grows with the grid's reach has no bound, unless the free price does too."""
         coarse, narrow = (each.price for each in self.solve(self._checks(self.ladder)[:2], AS_STATED))
-        if self.survey.limits.rates and (
-            coarse == math.inf or coarse - narrow > 0.005 * max(abs(narrow), self.survey.size)
-        ):
-            raise NoFinitePriceError(
-                "No finite price exists: the further the grid reaches, the higher the price. Far from x0 the claim, "
-                "with its drift and discounting, grows faster than any position allowed by the constraint can gain. "
-                "Widen the constraint to the payoff's slope there, or cap the payoff."
-            )
+        grows = coarse == math.inf or coarse - narrow > 0.002 * max(abs(narrow), self.survey.size / 10)
+        if self.survey.limits.rates and grows:
+            wide, cut = (each.price for each in self.solve(self._checks(self.ladder)[:2], Variant(since=math.inf)))
+            if coarse - narrow > 10 * abs(wide - cut):
+                raise no_finite_price("far from x0 the claim, with its drift and discounting, grows")
         if not np.isfinite(found.value + found.error):
             raise UnsuitableError("its steps gave numbers that are not finite")

@@ -64,6 +64,11 @@ class Spread:
         low, high = self.core
         return self.state((low + high) / 2 + deviations * (self.unit + (high - low) / 6))
 
+    @property
+    def length(self) -> float:
+        """About a standard deviation of the state itself."""
+        return float(np.ptp(self.around(np.array([-0.5, 0.5]))))
+
     def far(self, side: int, reach: float) -> float:
         """A state ``reach`` times as far out as the paths go, or as much closer to a bound."""
         near, end = self.state(np.array([self.start, self.high if side > 0 else self.low]))

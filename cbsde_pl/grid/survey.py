@@ -1,21 +1,25 @@
 """What all the grids of one problem share: where nodes are needed, and what the coefficients depend on."""
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
 
+from cbsde_pl.errors import NotFiniteError
 from cbsde_pl.grid.axis import Axis, Centre, Chart
+from cbsde_pl.grid.barrier import knocked_out
 from cbsde_pl.grid.breaks import breaks_of
-from cbsde_pl.grid.claim import Happenings, happen, is_defined, payoff_at, running_at
+from cbsde_pl.grid.claim import Happenings, is_defined, payoff_at, running_at
 from cbsde_pl.grid.coefficients import dependence, stiffness
-from cbsde_pl.grid.features import Features, Function, along_lines, features
+from cbsde_pl.grid.features import Features, Function, along_lines
+from cbsde_pl.grid.growth import require_bounded
 from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.memory import Memory
 from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.grid.probes import probes
 from cbsde_pl.grid.spread import Spread, spreads_of
 from cbsde_pl.problem.constraints.exposure import require_nonnegative
 from cbsde_pl.problem.events.base import Event
@@ -66,6 +70,7 @@ class Survey:
                 end + side * min(self.stiffness.drift, 20) * spread.unit
                 for side, end in ((-1, spread.low), (1, spread.high))
             )
+            self._require_bounded(axis, spread)
             self._follow_moves(axis, spread)
         for i in self.memory.continuous:
             self.memory.levels[i] = found = self._levels(model.noises + i, Chart(), *self.memory.hull(i))
@@ -117,6 +122,17 @@ class Survey:
     def _running_times(self) -> list[float]:
         return [self.model.maturity * (k + 0.5) / 4 for k in range(4 * self.model.driver.has_running_part)]
 
+    def _require_bounded(self, axis: int, spread: Spread) -> None:
+        model, lines = self.model, self._states(self.model.maturity, self._market(8))
+        claims = [lambda x: model.payoff(torch.from_numpy(x), check=False).numpy()]
+        # Only here do slopes far from x0 simply add up over time. Elsewhere the grid's reach finds out.
+        claims += [self._rough_value] * bool(model.dynamics.lognormal and model.driver.schedules and self.reach)
+        for claim in claims:
+            if model.barriers:  # nothing grows beyond a barrier that is watched always
+                claim = functools.partial(_while_alive, model, claim)
+            with contextlib.suppress(NotFiniteError), np.errstate(invalid="ignore"):
+                require_bounded(claim, lines, axis, spread, self.limits, self.reach or _FAR, self.size)
+
     def _follow_moves(self, axis: int, spread: Spread) -> None:
         """Take in the places to which the facelift moves paths, which may lie far beyond those that they reach."""
         # A payment that is made many times makes a move pay as if it cost less.
@@ -137,28 +153,6 @@ class Survey:
         if ends:
             spread.include(spread.chart(np.array(ends)), 4.5)
 
-    def _probes(self) -> Iterator[tuple[float, Function, bool]]:
-        """Times with a function that has every jump and kink of what happens then, and whether it is a barrier's."""
-        model = self.model
-
-        def signature(events: list[Event], t: float, with_payoff: bool, x: np.ndarray) -> np.ndarray:
-            first = states = torch.from_numpy(x)
-            total = torch.zeros(len(x), dtype=torch.float64)
-            for k, event in enumerate(events):
-                outcomes = [happen(event, t, states), *([happen(event, t, first)] if states is not first else [])]
-                for cash, ends, after in outcomes:
-                    total += (cash / self.size + ends + after[:, model.noises :].asinh().sum(1)) * math.sqrt(k + 2)
-                states = outcomes[0].x
-            last = [first] if states is first else [first, states]
-            return total.numpy() + sum(payoff_at(model, u) / self.size for u in last * with_payoff)
-
-        for t in self._moments:
-            yield t, functools.partial(signature, model.events_at(t), t, t == model.maturity), False
-            if model.barriers and model.noises > 1:
-                yield t, functools.partial(signature, model.barriers, t, False), True
-        for t in self._running_times[: 1 if model.driver.steady else None]:
-            yield t, lambda x, t=t: running_at(model, t, torch.from_numpy(x)), False  # type: ignore[misc]
-
     def _nudged(self, x: np.ndarray) -> np.ndarray:
         """States (n, d) a little way off. A level is in the same place on lines through both."""
         shares, x = self._random.uniform(-1e-4, 1e-4, x.shape).T, x.copy()
@@ -170,16 +164,13 @@ class Survey:
 
     def _levels(self, axis: int, chart: Chart, low: float, high: float) -> Features:
         """Between two points of the chart. Those of one set of events at any time count for all."""
-        alone = self.model.dim == 1
+        model, alone = self.model, self.model.dim == 1
         u, jumps, kinks = np.linspace(low, high, _POINTS * (8 if alone else 1)), list[float](), list[float]()
-        for t, function, is_barrier in self._probes() if high > low else ():
-            lines = self._states(t, self._market(1 if alone else _LINES))
-            lines = lines if alone else np.vstack([lines, self._nudged(lines)])
-            found = features(function, lines, axis, chart, u)
-            self.oblique, self.oblique_barrier = (
-                self.oblique or found.oblique,
-                self.oblique_barrier or (found.oblique and is_barrier),
-            )
+        for probe in probes(model, self._moments, self._running_times, self.size) if high > low else ():
+            lines = self._states(probe.t, self._market(1 if alone else _LINES))
+            found = probe.features(lines if alone else np.vstack([lines, self._nudged(lines)]), axis, chart, u)
+            self.oblique |= found.oblique
+            self.oblique_barrier |= found.oblique and probe.is_barrier
             jumps, kinks = jumps + found.jumps, kinks + found.kinks
         # A level that changes from time to time may be another at those that were not probed.
         self.oblique |= any(not event.steady and len(event.times) > _MOMENTS for event in self.model.events) and any(
@@ -226,3 +217,7 @@ class Survey:
         far = {side: spread.far(side, reach) for side in self.limits.sides(axis) if reach}
         below, above = ([x for side, x in far.items() if side == s and s * (x - nodes[-(s > 0)]) > 0] for s in (-1, 1))
         return np.array([*itertools.chain(below, nodes, above)]), slice(len(below), len(below) + len(nodes))
+
+
+def _while_alive(model: Model, function: Function, x: np.ndarray) -> np.ndarray:
+    return np.where(knocked_out(model, model.maturity, x), 0.0, function(x))
