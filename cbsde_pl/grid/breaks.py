@@ -45,7 +45,7 @@ def breaks_of(model: Model, x: Tensor) -> Breaks:
     market_varies = not (dynamics.lognormal or (dynamics.steady and driver.steady)) and scan(market)
     by_curves = driver.schedules and not driver.has_running_part
     driver_varies = not (driver.steady or by_curves) and scan(lambda t: driver.reduced(t, few, y, torch.ones_like(few)))
-    for event in (event for event in watched if len(event.formulas) < len(event.functions)):
+    for event in (event for event in watched if any(callable(getattr(event, key)) for key in event.functions)):
         scan(lambda t, event=event: torch.cat(happen(event, t, x)[:2]))  # type: ignore[misc]
     return Breaks(distinct(times, maturity), market_varies, driver_varies)
 

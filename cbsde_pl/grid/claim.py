@@ -1,7 +1,8 @@
 """What happens at one time, worked out forward at many states so that it can be applied backward to any values."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,36 +14,30 @@ from cbsde_pl.problem.problem import Model
 
 
 def happen(event: Event, t: float, x: Tensor) -> Outcome:
-    """With any choice taken everywhere, so that its ``cash`` is what there is to choose."""
-    return event.happen(t, x, lambda u: u.new_full((len(u),), -torch.inf))
-
-
-class Happening(NamedTuple):
-    """``cash`` (n,), and where the claim ``ends`` (n,) for it. Each is None where there is none."""
-
-    is_choice: bool
-    cash: np.ndarray | None
-    ends: np.ndarray | None
+    """With any choice taken wherever it is open, so that its ``cash`` is what there is to choose."""
+    return event.happen(t, x, lambda u: u.new_full((len(u),), -event.chooser * torch.inf))
 
 
 class Happenings:
     """``events`` at t, from the states x (n, d). ``after`` (n, d) are the states that follow."""
 
     def __init__(self, events: Sequence[Event], t: float, x: Tensor) -> None:
-        self._parts = []
+        self._steps: list[Callable[[np.ndarray], Any]] = []
         for event in events:
-            paid, ends, x = happen(event, t, x)
-            cash, stops = paid.numpy(), ends.numpy().any() and not event.is_choice
-            if event.is_choice or stops or cash.any():
-                self._parts.append(Happening(event.is_choice, cash, ends.numpy() if stops else None))
+            paid, ended, x = happen(event, t, x)
+            cash, ends = paid.numpy(), ended.numpy()
+            if ends.any() and event.is_choice:
+                self._steps.append(functools.partial(np.maximum if event.chooser > 0 else np.minimum, cash))
+            elif ends.any():
+                self._steps.append(functools.partial(np.where, ends, cash))
+            elif cash.any():
+                self._steps.append(functools.partial(np.add, cash))
         self.after = x
 
     def before(self, later: np.ndarray) -> np.ndarray:
         """From the values (n,) at ``after``."""
-        for is_choice, cash, ends in reversed(self._parts):
-            later = (
-                np.maximum(later, cash) if is_choice else later + cash if ends is None else np.where(ends, cash, later)
-            )
+        for step in reversed(self._steps):
+            later = step(later)
         return later
 
 

@@ -64,8 +64,17 @@ class Coefficients:
             covariance = _bumped(covariance, x, i, j, bump) if bump.name else covariance[:, i, j]
             self.covariance[i, j] = covariance.reshape(part.shape)
             if i == j:
-                growth = {"rho": float(model.dynamics.is_traded[i]), "dividend": -float(bump.assets == (i,))}
-                self.drift[i] = (drift[:, i] + growth.get(bump.name, 0) * bump.size * x[:, i]).reshape(part.shape)
+                self.drift[i] = (drift[:, i] + _growth(model, t, i, bump) * bump.size * x[:, i]).reshape(part.shape)
+
+
+def _growth(model: Model, t: float, asset: int, bump: Bump) -> float:
+    """The derivative of an asset's rate of growth in the parameter."""
+    dynamics = model.dynamics
+    if bump.name == "rho":
+        return float(dynamics.is_traded[asset] & ~dynamics.is_quanto[asset])
+    if bump.assets != (asset,):
+        return 0.0
+    return -1.0 if bump.name == "dividend" else float(dynamics.quanto_slopes(t)[asset])
 
 
 def _bumped(covariance: np.ndarray, x: np.ndarray, i: int, j: int, bump: Bump) -> np.ndarray:

@@ -4,23 +4,27 @@ A date works on the nodes and on a twin on either side of each jump. What the tw
 nodes is spread over those nodes. That keeps the value's integral, and so the second order of the scheme.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 
+from cbsde_pl.grid.barrier import boundaries
 from cbsde_pl.grid.claim import Happenings, payoff_at
 from cbsde_pl.grid.features import Function
 from cbsde_pl.grid.limits import Limits
+from cbsde_pl.grid.lines import times_matrix
 from cbsde_pl.grid.lookup import Lookup, MemoryNodes
 from cbsde_pl.grid.mesh import Mesh, cell_widths, cells_of
 from cbsde_pl.grid.oblique import resolve_jumps
 from cbsde_pl.grid.survey import Survey
 from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.problem import Model
 
 
 class Twins:
-    """An axis's ``points``: its nodes, and the twins among them."""
+    """An axis's ``points``: its nodes, and among them the twins and any other points that a date works on."""
 
     def __init__(self, nodes: np.ndarray, twins: np.ndarray) -> None:
         twins = np.setdiff1d(twins[(twins > nodes[0]) & (twins < nodes[-1])], nodes)
@@ -57,9 +61,13 @@ class Twins:
 class Dates:
     """For the market's ``nodes``, with whatever nodes the memory has before and after each date."""
 
-    def __init__(self, survey: Survey, nodes: Sequence[np.ndarray]) -> None:
-        self.survey, self.model, self.nodes = survey, survey.model, list(nodes)
-        self._twins = [Twins(x, axis.twins) for x, axis in zip(nodes, survey.axes, strict=True)]
+    def __init__(self, survey: Survey, model: Model, nodes: Sequence[np.ndarray]) -> None:
+        self.survey, self.model, self.nodes = survey, model, list(nodes)
+        # An end cell may lead to an outpost, and is too long to be split.
+        self._twins = [
+            Twins(x, np.append(axis.twins, np.linspace(x[1:-2], x[2:-1], survey.splits + 1)[1:-1]))
+            for x, axis in zip(nodes, survey.axes, strict=True)
+        ]
         self._fine: Mesh | None = None
         self._plans: dict[tuple[Event, ...], tuple[Sequence[MemoryNodes], Happenings, Lookup | None]] = {}
 
@@ -101,7 +109,9 @@ class Dates:
         (memory, later), events, noises = memories, tuple(self.model.events_at(t)), self.model.noises
         fine, after, refined = self.fine(memory), self.mesh(later), values
         for axis in reversed(range(noises)):
-            refined = self._twins[axis].added(refined, fine.dim(axis))
+            fallen = self._fallen(events, t, axis)
+            added = self._twins[axis].added if fallen is None else fallen
+            refined = added(refined, fine.dim(axis))
         plan = self._plans.get(events)
         if plan is None or plan[0] is not later or not all(event.steady for event in events):
             happenings, lookup = Happenings(events, t, fine.points), None
@@ -118,6 +128,21 @@ class Dates:
             return happenings.before(Lookup(after, later, happenings.after.numpy())(values))
 
         return self._onto_nodes(found.reshape(fine.shape), value, fine, limits, dead, averaged=t > 0)
+
+    def _fallen(self, events: Sequence[Event], t: float, axis: int) -> Callable[[np.ndarray, int], np.ndarray] | None:
+        """If events move a coordinate, each by itself as a dividend does: from the nodes to where its points go."""
+        if not (moving := [event for event in events if event.moves_market]):
+            return None
+        x, nodes = self.model.x0.repeat(len(self._twins[axis].points), 1), self.nodes[axis]
+        x[:, axis] = torch.from_numpy(self._twins[axis].points)
+        if torch.equal(moved := Happenings(moving, t, x).after[:, axis], x[:, axis]):
+            return None
+        # Beside a barrier the value is not smooth, and a cubic would overshoot.
+        walls = np.arange(len(nodes)) if boundaries(self.model) else np.array([0, 1, len(nodes) - 2, len(nodes) - 1])
+        matrix, rows = np.zeros((len(x), len(nodes))), np.arange(len(x))
+        for index, weight in MemoryNodes(nodes, walls).stencil(moved.numpy()):
+            matrix[rows, index] += 1 if weight is None else weight
+        return functools.partial(times_matrix, torch.from_numpy(matrix))
 
     def _onto_nodes(
         self,

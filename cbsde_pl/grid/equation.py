@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from cbsde_pl.grid.barrier import Barrier
+from cbsde_pl.grid.barrier import Barrier, boundaries
 from cbsde_pl.grid.claim import running_at
 from cbsde_pl.grid.coefficients import Bump, Coefficients
 from cbsde_pl.grid.dates import Dates
@@ -24,7 +24,7 @@ def has_exact_flow(survey: Survey, axis: int) -> bool:
     """Whether an axis's lines are alike, and so many that a dense exponential pays."""
     linearised = survey.model.noises == 1 and not survey.model.driver.affine
     many = survey.coordinates > (2 if survey.breaks.market_varies else 1)
-    return many and survey.depends[axis, axis] == (axis,) and not (survey.model.barriers or linearised)
+    return many and survey.depends[axis, axis] == (axis,) and not (boundaries(survey.model) or linearised)
 
 
 class Equation:
@@ -111,7 +111,7 @@ class Equation:
             spreading = np.maximum(spreading, np.where(drift > 0, drift * above.distance, -drift * below.distance))
         lower, middle, upper, known = generator(spreading, drift, below, above)
         lines = Lines(lower, middle - rate, upper, known + source)
-        return Lines(*(part * ~barrier.dead for part in lines)) if barrier else lines
+        return Lines(*(part * ~barrier.beyond for part in lines)) if barrier else lines
 
     def _flow(self, axis: int, t: float, h: float, values: np.ndarray) -> Flow:
         dim, breaks = self.mesh.dim(axis), self.survey.breaks
@@ -180,7 +180,7 @@ class Equation:
         def make() -> dict[tuple[int, int], np.ndarray]:
             pairs = self._coefficients(t).covariance.items()
             found = {(i, j): c * self._per_length(i) * self._per_length(j) for (i, j), c in pairs if i < j}
-            return {pair: c * ~self.barrier.dead for pair, c in found.items()} if self.barrier else found
+            return {pair: c * ~self.barrier.beyond for pair, c in found.items()} if self.barrier else found
 
         return self._cached("mixed", (self._version(t, self.survey.breaks.market_varies), self.barrier), make)
 
@@ -218,7 +218,8 @@ class Equation:
 
         def sweep(values: np.ndarray, t: float, length: float, order: Sequence[int]) -> np.ndarray:
             for axis in order:
-                values = self._flow(axis, t, length, values)(values)
+                flow = self._flow(axis, t, length, values)
+                values = flow(self.barrier.impose(values, axis) if self.barrier else values)
             return values
 
         explicit = self._has_explicit_terms(end - h / 2)

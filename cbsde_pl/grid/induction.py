@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbsde_pl.grid.barrier import Barrier, knocked_out
+from cbsde_pl.grid.barrier import Barrier, boundaries, is_beyond
 from cbsde_pl.grid.claim import Happenings
 from cbsde_pl.grid.coefficients import Bump
 from cbsde_pl.grid.dates import Dates
@@ -19,7 +19,7 @@ from cbsde_pl.grid.survey import Survey
 from cbsde_pl.grid.timetable import Stretch, Timetable
 from cbsde_pl.problem.events.base import SAME_TIME, before_events
 
-#: A barrier that is in the same place at these shares of a stretch stays there throughout.
+#: A barrier that is the same at these shares of a stretch is so throughout.
 _LOOKS = (0.001, 0.27, 0.61)
 
 
@@ -70,9 +70,11 @@ class Induction:
 
     def __post_init__(self) -> None:
         survey, (cells, refinement, _, narrow) = self.survey, self.resolution
-        self.model, self._instant = survey.model, SAME_TIME * survey.model.maturity / 4
+        name, _, size = self.variant.bump
+        self.model = survey.model.with_rate_shift(size) if name == "rho" else survey.model
+        self._instant = SAME_TIME * survey.model.maturity / 4
         nodes, inner = zip(*(survey.nodes(i, cells, refinement, narrow) for i in range(self.model.noises)), strict=True)
-        self.dates = Dates(survey, nodes)
+        self.dates = Dates(survey, self.model, nodes)
         self.equation = Equation(self.dates, inner, self.variant.bump)
         self._always = [event for event in self.model.events if event.always]
         self._steady = all(event.steady for event in self._always)
@@ -126,7 +128,7 @@ class Induction:
         return limits.scaled(1 + size) if name == "limit" else limits
 
     def _dead(self, t: float) -> Function | None:
-        return (lambda x: knocked_out(self.model, t - self._instant, x)) if self.model.barriers else None
+        return (lambda x: is_beyond(self.model, t - self._instant, x)) if boundaries(self.model) else None
 
     def _lifted(self, values: np.ndarray, t: float, averaged: bool) -> np.ndarray:
         limits, mesh = self._limits(t), self.equation.mesh
@@ -143,26 +145,29 @@ class Induction:
             return values, None
         steps *= pace
         h = (end - start) / steps
-        self._watch(end - h / 2, moves=not self._steady)
-        barrier = self.equation.barrier
-        moves = bool(
-            barrier and not self._steady and not all(barrier.holds_at(start + s * (end - start)) for s in _LOOKS)
-        )
+        self._watch(end - h / 2, moves=not self._steady, pays_by_time=not self._steady)
+        barrier, looks = self.equation.barrier, [start + share * (end - start) for share in _LOOKS * (not self._steady)]
+        moves = bool(barrier and not all(map(barrier.holds_at, looks)))
+        pays_by_time = bool(barrier and not all(barrier.pays_the_same(t, values) for t in looks))
         for k in range(steps):
             t = end - k * h
-            if self._watch(t - h / 2, moves) or not k:
+            if self._watch(t - h / 2, moves, pays_by_time) or not k:
                 values = self._held(values, t - self._instant)
             later, values = values, self._held(self.equation.back(values, t, h, 1), t - h + self._instant)
             self.tick(1)
         return values, (values - later) / h
 
-    def _watch(self, t: float, moves: bool) -> bool:
+    def _watch(self, t: float, moves: bool, pays_by_time: bool) -> bool:
         """Give the equation the barrier at t. Returns whether that is a new one."""
         equation, barrier, limits = self.equation, self.equation.barrier, self._limits(t)
         same = barrier and barrier.mesh is equation.mesh and limits == equation.limits
-        if not self.model.barriers or (barrier and same and (not moves or barrier.holds_at(t))):
+        if barrier and same and (not moves or barrier.holds_at(t)):
+            if pays_by_time:
+                barrier.update(t)
             return False
-        equation.barrier, equation.limits = Barrier(self.model, equation.mesh, t), limits
+        if not boundaries(self.model):
+            return False
+        equation.barrier, equation.limits = Barrier(self.model, equation.mesh, equation.memory, t), limits
         return True
 
     def _held(self, values: np.ndarray, t: float) -> np.ndarray:
@@ -175,12 +180,13 @@ class Induction:
             barrier.lift(values, limits)
         self._lifted(values, t, averaged=False)
         if barrier:
-            values[barrier.dead] = barrier.beyond
+            barrier.fill(values)
         return values
 
     def _at_start(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, its gradient and its Hessian, from the parabolas through x0's node and those beside it."""
-        stencils, values = [], values.reshape(values.shape[-self.model.noises :])
+        starts = zip(self._memory_before(0.0), self.model.x0[self.model.noises :].tolist(), strict=True)
+        stencils, values = [], values[tuple(np.abs(memory.nodes - x).argmin() for memory, x in starts)]
         for axis, nodes in enumerate(self.dates.nodes):
             i = int(np.searchsorted(nodes, float(self.model.x0[axis])))
             values, gaps = values.take([i - 1, i, i + 1], axis), nodes[i - 1 : i + 2] - nodes[i]

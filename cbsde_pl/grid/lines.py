@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.linalg import lapack
+from torch import Tensor
 
 #: Takes values on a mesh some time back.
 Flow = Callable[[np.ndarray], np.ndarray]
@@ -47,14 +48,17 @@ def dense_flow(lines: Lines, dim: int, h: float) -> Flow:
     matrix = torch.linalg.matrix_exp(h * (lower[1:].diag(-1) + middle.diag() + upper[:-1].diag(1)))
     matrix[matrix.abs() < 1e-100] = 0.0
 
-    def flow(values: np.ndarray) -> np.ndarray:
-        v = torch.from_numpy(np.ascontiguousarray(values)).view(math.prod(values.shape[:dim]), len(matrix), -1)
-        if v.shape[2] == 1:
-            v = v.view(-1, math.prod(values.shape[-2:-1]), len(matrix))
-            return torch.bmm(v, matrix.T.expand(len(v), -1, -1)).view(values.shape).numpy()
-        return (matrix @ v).view(values.shape).numpy()
+    return lambda values: times_matrix(matrix, values, dim)
 
-    return flow
+
+def times_matrix(matrix: Tensor, values: np.ndarray, dim: int) -> np.ndarray:
+    """A matrix (m, n) applied along one dimension, of length n."""
+    shape = (*values.shape[:dim], len(matrix), *values.shape[dim + 1 :])
+    v = torch.from_numpy(np.ascontiguousarray(values)).view(math.prod(shape[:dim]), matrix.shape[1], -1)
+    if v.shape[2] > 1:
+        return (matrix @ v).view(shape).numpy()
+    v = v.view(-1, math.prod(shape[-2:-1]), matrix.shape[1])  # in blocks that fit the cache
+    return torch.bmm(v, matrix.T.expand(len(v), -1, -1)).view(shape).numpy()
 
 
 def implicit_flow(lines: Lines, dim: int, h: float) -> Flow:

@@ -35,12 +35,14 @@ class Memory:
 
     def __init__(self, model: Model, spreads: list[Spread], market: np.ndarray) -> None:
         self.model, self._spreads = model, spreads
-        fixes = [event for event in model.events if isinstance(event, Fix)]
+        fixes = [event for event in model.events if isinstance(event, Fix) and not event.always]
         self.times = sorted({t for fix in fixes for t in fix.times if t < model.maturity})
         self._ranges: list[list[Range]] = []
         #: For each memory, the axes of which it is an earlier value, as a running maximum is.
         self._copies = [set(range(model.noises)) for _ in model.memory]
-        self.laws: list[list[np.ndarray | Range]] = [[start[None] for start in model.x0[model.noises :].numpy()]]
+        starts, flags = model.x0[model.noises :].tolist(), {event.name for event in model.knock_ins}
+        first = [np.unique([x, 1.0 if name in flags else x]) for name, x in zip(model.memory, starts, strict=True)]
+        self.laws: list[list[np.ndarray | Range]] = [list(first)]
         unchanged: list[Fix] = []
         for k, t in enumerate(self.times):
             now = [fix for fix in fixes if fix.happens_at(t)]
@@ -116,27 +118,43 @@ class Memory:
         ends = np.concatenate([law[:2] if isinstance(law, Range) else law for law in (laws[i] for laws in self.laws)])
         return float(np.min(ends)), float(np.max(ends))
 
+    @property
+    def extrapolates(self) -> bool:
+        """Whether a fixing far from the paths may lead past a memory's last node."""
+        return any(not self._copies[i] for i in self.continuous)
+
     def nodes(self, k: int, cells: int, refinement: int, market: Sequence[np.ndarray]) -> list[MemoryNodes]:
-        """A memory that copies a coordinate takes its nodes from the ``market``, and then needs no interpolation."""
+        """Under the k-th law, beside the nodes of the ``market``."""
         found = []
         for i, law in enumerate(self.laws[k]):
             if not isinstance(law, Range):
                 found.append(MemoryNodes(law))
-                continue
-            law = Range(*self.hull(i), 0.0, 0.0) if self._copies[i] else law
-            if (i, law) not in self._axes:
-                self._axes[i, law] = _axis(law, self.levels[i])
-            axis = self._axes[i, law]
-            walls = np.union1d(axis.anchors, axis.twins)
-            if self._copies[i]:
-                nodes = market[min(self._copies[i])]
-                apart = np.abs(nodes[:, None] - walls).min(1) > 1e-6 * axis.unit
-                nodes = nodes[apart & (nodes > walls[0]) & (nodes < walls[-1])]
-            if not self._copies[i] or len(nodes) < 4:
-                nodes = axis.nodes(cells, refinement, fewest=2)
-            nodes = np.union1d(nodes, walls)
-            found.append(MemoryNodes(nodes, np.searchsorted(nodes, walls)))
+            elif self._copies[i]:
+                found.append(self._copied(i, market[min(self._copies[i])]))
+            else:
+                axis = self._axis(i, law)
+                walls = np.union1d(axis.anchors, axis.twins)
+                nodes = np.union1d(axis.nodes(cells // len(self.continuous), refinement, fewest=2), walls)
+                found.append(MemoryNodes(nodes, np.searchsorted(nodes, walls)))
         return found
+
+    def _copied(self, i: int, nodes: np.ndarray) -> MemoryNodes:
+        """A memory that copies a coordinate takes its nodes, and then needs no interpolation."""
+        start, (low, high) = float(self.model.x0[self.model.noises + i]), self.hull(i)
+        # A running maximum never falls below its start, nor does a minimum rise above it.
+        rises, falls = (start == end and low < high and nodes[1] < start < nodes[-2] for end in (low, high))
+        ends = (start if rises else min(low, nodes[0]), start if falls else max(high, nodes[-1]))
+        axis = self._axis(i, Range(low, high, start, 0.0))
+        walls = np.concatenate([ends, nodes[[1, -2]], axis.anchors[1:-1], axis.twins])
+        walls = np.unique(walls.clip(*ends))
+        apart = np.abs(nodes[:, None] - walls).min(1) > 1e-6 * axis.unit
+        nodes = np.union1d(nodes[apart & (nodes > ends[0]) & (nodes < ends[1])], walls)
+        return MemoryNodes(nodes, np.searchsorted(nodes, walls))
+
+    def _axis(self, i: int, law: Range) -> Axis:
+        if (i, law) not in self._axes:
+            self._axes[i, law] = _axis(law, self.levels[i])
+        return self._axes[i, law]
 
 
 def _draw(law: np.ndarray | Range, count: int, random: np.random.Generator) -> np.ndarray:

@@ -109,6 +109,7 @@ class Grids:
         nodes = np.mean([self.nodes(resolution, law) for law in laws[:: 1 + len(laws) // 16]])
         steps = self.steps(resolution) if self._stepped else len(self.timetable.stretches)
         date = 25 + 100 * survey.oblique + 80 * 3 ** len(survey.memory.continuous) * bool(survey.memory.continuous)
+        date *= survey.splits
         return float((nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date))
 
     @property
@@ -122,7 +123,10 @@ class Grids:
         return [coarse, coarse._replace(narrow=True), quicker]
 
     def _affordable(self, ladder: Ladder, budget: float) -> bool:
-        fits = _BYTES_PER_NODE * self.nodes(ladder.resolutions()[-1]) <= self.settings.grid.memory * 1e9
+        fits = (
+            _BYTES_PER_NODE * self.survey.splits * self.nodes(ladder.resolutions()[-1])
+            <= self.settings.grid.memory * 1e9
+        )
         return fits and sum(map(self._work, {*ladder.resolutions(), *self._checks(ladder)})) <= budget
 
     def solve(self, resolutions: Sequence[Resolution], variant: Variant) -> list[Figures]:

@@ -38,7 +38,9 @@ class Spread:
         for edge in (edge for edge in edges if edge.side > 0 and not edge.reflects):
             self.chart = Chart(0.5 if edge.reachable else 1.0, edge.level)
         self.reflects = {-edge.side for edge in edges if edge.reflects}
-        u = self.chart(paths)
+        # A cash dividend may take a price to 0, near which a claim is all but linear.
+        falls, least = any(event.moves_market for event in model.events), 1e-3 * paths[0, 0]
+        u = self.chart(np.maximum(paths, least) if falls and self.chart.power == 1 else paths)
         quantiles = np.quantile(u, [0.01, 0.1224, 0.5, 0.8776, 0.99], axis=1)
         low, middle, high = quantiles[::2]
         self.start, self.core = float(u[0, 0]), (float(middle.min()), float(middle.max()))
@@ -52,7 +54,7 @@ class Spread:
         self.unit = self.unit if self.unit > 1e-9 * room else room
         # A claim that grows with the price gets its value from higher paths than the typical ones.
         tilt = min(self.unit, 4) ** 2 * (self.chart.power == 1)
-        low, high = (_far_tail(side, dynamics.lognormal) for side in (quantiles[2::-1], quantiles[2:]))
+        low, high = (_far_tail(side, dynamics.lognormal and not falls) for side in (quantiles[2::-1], quantiles[2:]))
         self.low = min(float(low.min()), self.core[0] - self.unit)
         self.high = max(float(high.max()), self.core[1] + self.unit) + tilt
 
@@ -85,6 +87,7 @@ class Spread:
 
 
 def spreads_of(model: Model) -> list[Spread]:
-    times = (np.linspace(0, 1, _TIMES + 1) ** 1.5 * model.maturity).tolist()
+    falls = [t for event in model.events if event.moves_market for t in event.times]
+    times = sorted({*(np.linspace(0, 1, _TIMES + 1) ** 1.5 * model.maturity).tolist(), *falls})
     paths = pilot_paths(model, times)
     return [Spread(model, axis, paths[:, :, axis]) for axis in range(model.noises)]

@@ -10,7 +10,7 @@ import torch
 
 from cbsde_pl.errors import NotFiniteError
 from cbsde_pl.grid.axis import Axis, Centre, Chart
-from cbsde_pl.grid.barrier import knocked_out
+from cbsde_pl.grid.barrier import boundaries, is_beyond
 from cbsde_pl.grid.breaks import breaks_of
 from cbsde_pl.grid.claim import Happenings, is_defined, payoff_at, running_at
 from cbsde_pl.grid.coefficients import dependence, stiffness
@@ -32,6 +32,7 @@ _MOST_LEVELS = {1: 64, 2: 12, 3: 6}
 _LINES, _POINTS, _MOMENTS = 16, 512, 12
 #: How far an outpost lies: see ``Spread.far``.
 _FAR = 1e4
+_FEW_DATES = 64
 
 
 class Survey:
@@ -53,6 +54,8 @@ class Survey:
                 f"the market and the memory have {self.coordinates} continuous coordinates, and the grid takes "
                 f"{MOST_COORDINATES}"
             )
+        #: Into so many a date splits each cell. A fixing bends the value between nodes, differently for each memory.
+        self.splits = 3 if model.noises == 1 and self.memory.continuous and len(model.event_times) <= _FEW_DATES else 1
         x = torch.from_numpy(self._states(model.maturity, self._market(1024, 3.0)))
         #: The scale of what the claim pays.
         self.size = float(np.abs(self._rough_value(x.numpy())).mean()) or 1.0
@@ -122,13 +125,18 @@ class Survey:
     def _running_times(self) -> list[float]:
         return [self.model.maturity * (k + 0.5) / 4 for k in range(4 * self.model.driver.has_running_part)]
 
+    def _has_outpost(self, spread: Spread, side: int) -> bool:
+        """Very far out, the least error in a value that is extrapolated in the memory would pass for a gain."""
+        bounded = np.isfinite(spread.ceiling if side > 0 else spread.floor) and not self.limits.logarithmic
+        return bool(self.reach) and (bounded or not self.memory.extrapolates)
+
     def _require_bounded(self, axis: int, spread: Spread) -> None:
         model, lines = self.model, self._states(self.model.maturity, self._market(8))
         claims = [lambda x: model.payoff(torch.from_numpy(x), check=False).numpy()]
         # Only here do slopes far from x0 simply add up over time. Elsewhere the grid's reach finds out.
         claims += [self._rough_value] * bool(model.dynamics.lognormal and model.driver.schedules and self.reach)
         for claim in claims:
-            if model.barriers:  # nothing grows beyond a barrier that is watched always
+            if boundaries(model):  # nothing grows beyond a barrier that is watched always
                 claim = functools.partial(_while_alive, model, claim)
             with contextlib.suppress(NotFiniteError), np.errstate(invalid="ignore"):
                 require_bounded(claim, lines, axis, spread, self.limits, self.reach or _FAR, self.size)
@@ -148,8 +156,12 @@ class Survey:
             score = (np.log(np.maximum(values, 1e-300)) if limits.proportional else values) - costs
             for start in np.abs(x[:, None] - starts).argmin(0):
                 best, slack = score[:, start:].max(1), 1e-4 * (1 if limits.proportional else self.size)
-                worthwhile = best > np.maximum(score[:, start], score[:, -1]) + slack
-                ends += x[start + (score[:, start:] >= best[:, None] - slack).argmax(1)][worthwhile].tolist()
+                worthwhile = (
+                    best
+                    > np.maximum(score[:, start], score[:, -1 if self._has_outpost(spread, side) else start]) + slack
+                )
+                found = x[start + (score[:, start:] >= best[:, None] - slack).argmax(1)][worthwhile]
+                ends += found[found != x[-1]].tolist()
         if ends:
             spread.include(spread.chart(np.array(ends)), 4.5)
 
@@ -203,7 +215,7 @@ class Survey:
             seen = max(abs(chart(x) - spread.start), unit * (gaps[0] / model.maturity) ** 0.5) if x in jumps else unit
             centres.append(Centre(chart(x), chart(x), min(width(gap), seen), weight))
         # A tiny cell costs a dense exponential its precision, but x0 needs one beside a barrier that is watched always.
-        anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if model.barriers else 1e-4
+        anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if boundaries(model) else 1e-4
         return Axis(chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: 2 * most], closest)
 
     def nodes(self, axis: int, cells: int, refinement: int, narrow: bool) -> tuple[np.ndarray, slice]:
@@ -214,10 +226,10 @@ class Survey:
             low, high = (np.clip(abs(end - spread.start) / spread.unit - 2, 0, 0.8) * spread.unit for end in u[[0, -1]])
             nodes = nodes[(bounded[0] | (u >= u[0] + low)) & (bounded[1] | (u <= u[-1] - high))]
         reach = self.reach / (10 if narrow else 1)
-        far = {side: spread.far(side, reach) for side in self.limits.sides(axis) if reach}
+        far = {side: spread.far(side, reach) for side in self.limits.sides(axis) if self._has_outpost(spread, side)}
         below, above = ([x for side, x in far.items() if side == s and s * (x - nodes[-(s > 0)]) > 0] for s in (-1, 1))
         return np.array([*itertools.chain(below, nodes, above)]), slice(len(below), len(below) + len(nodes))
 
 
 def _while_alive(model: Model, function: Function, x: np.ndarray) -> np.ndarray:
-    return np.where(knocked_out(model, model.maturity, x), 0.0, function(x))
+    return np.where(is_beyond(model, model.maturity, x), 0.0, function(x))

@@ -44,7 +44,7 @@ def _call(spot: float, strike: float, sigma: float, rate: float, dividend: float
     return math.exp(-rate * maturity) * black(forward, strike, sigma * maturity**0.5)
 
 
-def _untouched(payoff: Callable[[float], float], barrier: float, drift: float, sigma: float, maturity: float) -> float:
+def untouched(payoff: Callable[[float], float], barrier: float, drift: float, sigma: float, maturity: float) -> float:
     """The mean of a payoff of log(x / x0), on the paths that never reach log(barrier / x0). By images."""
     mean, deviation = drift * maturity, sigma * maturity**0.5
 
@@ -67,7 +67,7 @@ def beside_a_barrier(rng: Random) -> Drawn:
     if rng.random() < 0.6:
         problem = Problem(market, funding, payoff, None, [1], maturity, events=[KnockOut(when, "always")])
         drift = rate - dividend - sigma**2 / 2
-        mean = _untouched(lambda w: max(sign * (math.exp(w) - strike), 0), math.log(barrier), drift, sigma, maturity)
+        mean = untouched(lambda w: max(sign * (math.exp(w) - strike), 0), math.log(barrier), drift, sigma, maturity)
         return Drawn("beside a barrier, always", problem, math.exp(-rate * maturity) * mean)
     dates, limit = int(rng.integers(20, 50)), between(rng, 1.2, 4)
     grid = Grid(
@@ -258,7 +258,7 @@ def memory(rng: Random) -> Drawn:
 
 
 #: Every thirty seeds in a row have this mixture.
-FAMILIES = [
+FAMILIES: list[Any] = [
     *[functools.partial(one_asset, nodes=_NODES)] * 7,
     *[functools.partial(term_sheet, nodes=_NODES)] * 2,
     *[worst_of_note, diffusion, beside_a_barrier, volatility, memory, basket_note] * 2,
@@ -269,4 +269,5 @@ FAMILIES = [
 
 
 def generate_for_grid(seed: int) -> Drawn:
-    return FAMILIES[seed * 7 % len(FAMILIES)](np.random.default_rng(seed))
+    drawn: Drawn = FAMILIES[seed * 7 % len(FAMILIES)](np.random.default_rng(seed))
+    return drawn

@@ -141,7 +141,7 @@ EVENTS = {
     **_both("phoenix_2d", 91.738, 93.282, 5e-4),
     **_both("phoenix_3d", 90.008, 91.89, 1e-3),
     "asian_call": _shipped("asian_call", 6.8184, 2e-3),
-    **_both("asian_digital", 48.370, 51.650, 2e-3),
+    **_both("asian_digital", 48.3513, 51.650, 2e-3),
     "max_call_2d": _shipped("max_call_5d", 13.902, 1e-3, "problem.dim=2"),
     "max_call_5d": _shipped("max_call_5d", 26.156, 1.7e-3),
     "max_call_10d": _shipped("max_call_5d", 38.3335, 1.9e-3, "problem.dim=10"),

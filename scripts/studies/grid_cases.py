@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from cases import CASES, Case
 
-from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, Exercise, Fix, KnockOut, Problem
+from cbsde_pl import BlackScholes, DifferentialRates, Dividends, Exercise, KnockOut, Problem
 
 
 class Kind(NamedTuple):
@@ -21,8 +21,13 @@ def _shipped(name: str, price: float, *overrides: str) -> Case:
     return Case(lambda: Problem.from_config(name, *overrides), price, 0)
 
 
+def _both(name: str, config: str, free: float, limited: float, *overrides: str) -> dict[str, Case]:
+    without = _shipped(config, free, *overrides, "problem.constraint=none")
+    return {f"{name}_free": without, name: _shipped(config, limited, *overrides)}
+
+
 def _claim(price: float, market: tuple[Any, ...], rate: float, *rest: Any, **more: Any) -> Case:
-    """``market`` is sigma, correlation and dividend, and ``rest`` the payoff, the constraint, x0 and the maturity."""
+    """``market`` is the arguments of BlackScholes after mu, and ``rest`` the payoff, the constraint, x0 and the maturity."""
     dynamics, driver = BlackScholes(0.07, *market), DifferentialRates(rate)
     return Case(lambda: Problem(dynamics, driver, *rest, settings={"time.dates": 1}, **more), price, 0)
 
@@ -41,10 +46,7 @@ def window() -> Problem:
 def _daily_barrier(sigma: list[float], free: float, limited: float) -> dict[str, Case]:
     market = (f"problem.dim={len(sigma)}", f"problem.dynamics.sigma={sigma}", "problem.dynamics.correlation=0.6")
     changes, name = (*market, "problem.parameters.dates=252"), f"daily_barrier_{len(sigma)}d"
-    return {
-        f"{name}_free": _shipped("reverse_convertible", free, *changes, "problem.constraint=none"),
-        name: _shipped("reverse_convertible", limited, *changes),
-    }
+    return _both(name, "reverse_convertible", free, limited, *changes)
 
 
 _LADDER = {
@@ -53,7 +55,12 @@ _LADDER = {
     "2": (0.64832, 0.65717, 0.66550),
     "1": (0.73648, 0.73772, 0.73896),
 }
-_SNOWBALL = [Fix("hit", 0, "hit or x < 85", 252), KnockOut("x > 103", 12, "100 + 20 * t")]
+_FIRST_ASSET = (
+    "problem.dim=1",
+    *(f"problem.dynamics.{key}" for key in ("sigma=0.23", "dividend=0.005", "correlation=0")),
+)
+_DIVIDENDS = "problem.dynamics.cash_dividends={times: [0.1, 0.35], amounts: [2, 2]}"
+_ALWAYS = "problem.events=[{type: knock_in, name: hit, when: min(x) < barrier, at: always}]"
 _ONE_ASSET = {
     **{
         f"ladder_{limit}_{borrow}": _shipped(
@@ -78,15 +85,16 @@ _ONE_ASSET = {
         *(0, "pos(x - 2800)", None, [2860], 28 / 365),
         events=[Exercise("pos(x + 40 * (t <= 27/365) - 2800)", "always")],
     ),
-    **{
-        name: _claim(
-            price,
-            (0.18, None, 0.06),
-            *(0.022, "where(hit, min(x, 100), 120)", limit, [100], 1),
-            events=_SNOWBALL,
-        )
-        for name, price, limit in (("snowball_free", 97.652, None), ("snowball", 105.594, Cash(Box(0, 200))))
-    },
+    **_both("snowball", "snowball", 97.652, 105.594),
+    **_both("callable_1d", "callable_3d", 101.0478, 101.1887, *_FIRST_ASSET),
+    **_both("dividends", "digital", 39.587, 66.391, _DIVIDENDS),
+    **_both("knock_in_always", "reverse_convertible", 89.224, 90.146, _ALWAYS),
+    "american_with_dividend": _claim(
+        124.303,
+        (0.2, None, 0, Dividends([27 / 365], [40])),
+        *(0, "pos(x - 2800)", None, [2900], 28 / 365),
+        events=[Exercise("pos(x - 2800)", "always")],
+    ),
 }
 TABLE = {
     "one asset": Kind(1e-4, 1, _ONE_ASSET),
@@ -106,6 +114,7 @@ TABLE = {
         _known("phoenix_3d_free")
         | {"phoenix_3d": _shipped("phoenix_3d", 91.90), "worst_of_3d": _shipped("worst_of_3d", 85.667)},
     ),
+    "three assets, callable": Kind(3e-4, 20, _both("callable_3d", "callable_3d", 100.725, 101.033)),
     "three assets, daily": Kind(3e-4, 60, _daily_barrier([0.2, 0.25, 0.3], 86.72, 88.13)),
     "baskets and spreads": Kind(
         1e-3,
