@@ -20,6 +20,11 @@ def digest(data: Any) -> str:
     return hashlib.blake2b(json.dumps(data, sort_keys=True).encode(), digest_size=8).hexdigest()
 
 
+def job_digest(job: Job) -> str:
+    """Without the grid's settings, which no solve depends on and stored books do not have."""
+    return digest({key: value for key, value in job.config.tree.items() if key != "grid"})
+
+
 class BatchFolder:
     """A run directory for each job. What a cluster returns is kept under `results`, since its workers keep nothing."""
 
@@ -59,7 +64,7 @@ class BatchFolder:
         return home
 
     def _file(self, job: Job) -> Path:
-        return self.path / "results" / f"{digest(job.config.tree)}.json"
+        return self.path / "results" / f"{job_digest(job)}.json"
 
     def _kept(self, job: Job) -> Result | None:
         """Release 0.2 did not record the code, so its results for problems with code are made again."""

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cbsde_pl.api.batch import Job, check_devices, failure
-from cbsde_pl.api.batch_folder import BatchFolder, digest
+from cbsde_pl.api.batch_folder import BatchFolder, job_digest
 from cbsde_pl.api.user_code import forget_edited
 from cbsde_pl.cli.printing import is_leader, show, show_table
 from cbsde_pl.cli.resuming import LOGS, resumable
@@ -83,7 +83,7 @@ def _price_book(arguments: Namespace) -> None:
         except InputError as error:
             results[place] = failure(error)
         else:  # named by its contents, so that rows may be added, mended and sorted between two runs
-            name = f"trade_{digest(job.config.tree)}"
+            name = f"trade_{job_digest(job)}"
             jobs[name] = job
             places[name][place] = job.cautions
     if results and jobs and is_leader():
