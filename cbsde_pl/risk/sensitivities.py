@@ -4,6 +4,7 @@ By the envelope theorem the strategy may be held fixed. A parameter's derivative
 equation, summed along the paths of the strategy's dual.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,14 +14,16 @@ from torch import Tensor
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.analysis.walk import Linearised, Paths, Walk, binding_dates
 from cbsde_pl.problem.constraints.base import allowed
-from cbsde_pl.problem.problem import Model
+from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.problem import Model, model_of
 from cbsde_pl.risk.greeks import from_the_equation, jacobian
 from cbsde_pl.risk.names import GREEKS, left_out
+from cbsde_pl.sampling.paths import Visit
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 from cbsde_pl.value_function import ValueFunction
 
-_BLOCKS = 8
+_BLOCKS, _RATE_SHIFT = 8, 1e-5
 #: Points for the derivatives at x0, and the share of T over which they are spread at most.
 _START_POINTS, _START_SPAN = 2**16, 0.3
 
@@ -33,6 +36,24 @@ class _Exposures(Walk):
         self.curved = self.model.dynamics.lognormal
         self.start: tuple[Tensor, Tensor] | None = None
         self.totals: dict[str, Tensor] = {}
+        #: With what is paid after its fixing discounted at a higher rate, if anything is.
+        self.dearer: Model | None = None
+
+    def _move(self, paths: Paths, index: int, x: Tensor) -> Tensor:
+        self._moved = super()._move(paths, index, x)
+        return self._moved
+
+    def _step(self, paths: Paths, at: Visit, end: float) -> Tensor:
+        if self.dearer and at.k in self.grid.events:
+            later = functools.partial(self._later, at.k)
+            cash, ends, _ = through_events(self.dearer.events_at(at.t), at.t, self._moved, later)
+            self._add_deferred(paths, (cash - at.cash) * (ends == at.ends))
+        return super()._step(paths, at, end)
+
+    def _add_deferred(self, paths: Paths, change: Tensor) -> None:
+        """What the rates do to payments between their fixing and their date, from the ``change`` (n,) in those."""
+        slope = (paths.discount * paths.weight) @ change / len(paths.ends) / _RATE_SHIFT
+        self.totals["rho"] = self.totals.get("rho", 0.0) + slope
 
     def motion(self, paths: Paths, y: Tensor, share: float, later: float) -> Tensor:
         """Paths that are alike take successive Sobol points (Array-RQMC), unless they are bound for a tail."""
@@ -50,17 +71,24 @@ class _Exposures(Walk):
         if not _is_plain(model) and not self.surface.after[index + 1].has_events:
             closing = self._means(later, index + 1, None, self.surface.after[index + 1])
             value, cash, gammas = ((a + b) / 2 for a, b in zip(self._held, closing, strict=True))
-        rates = {"rho": cash.sum() - value, "dividend": -cash[model.dynamics.is_traded]}
+        rates = {"rho": cash[~model.dynamics.is_quanto].sum() - value, "dividend": -cash[model.dynamics.is_traded]}
         if self.curved:
             vol = model.dynamics.market.diffuse((t + end) / 2, torch.ones(dim, dim).to(cash), torch.eye(dim).to(cash))
             covariance, gammas = vol.T @ vol, gammas[:dim, :dim]
             sigma = covariance.diagonal().sqrt()
             rates["vega"] = (covariance * gammas).sum(1) / sigma
+            rates["vega"] += (model.dynamics.quanto_slopes((t + end) / 2).to(cash) * cash)[:dim]
             rates["correlation"] = (sigma[:, None] * sigma * gammas).fill_diagonal_(0.0)
         for name, rate in rates.items():
             self.totals[name] = self.totals.get(name, 0.0) + rate * (end - t)
-        if index + 1 == self.grid.last and model.constraint is not None:
-            self.charge(later, self.moves_at(index + 1, model.constraint, later.x))
+        if index + 1 < self.grid.last:
+            return
+        x = later.x
+        if model.constraint is not None:
+            self.charge(later, moves := self.moves_at(index + 1, model.constraint, x))
+            x = model.dynamics.confine(moves.ends)
+        if self.dearer:
+            self._add_deferred(later, self.dearer.payoff(x) - model.payoff(x))
 
     def _means(
         self, paths: Paths, index: int, known: tuple[Tensor, Tensor] | None, network: ValueFunction | None = None
@@ -126,6 +154,8 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     model, surface, stream = run.model, run.surface, Stream(seed, "greeks")
     searched = binding_dates(model, surface, run.config["facelift"]["inner"])
     walk = _Exposures(model, surface, run.terminal(), 1, searched, stream)
+    if (stated := model_of(run.stated)).is_deferred:
+        walk.dearer = stated.with_rate_shift(_RATE_SHIFT).watched(run.dates)
     usual = 2**15 if run.dim == 1 and not surface.grid.events else 2**14 if run.dim < 4 else 2**12
     size, blocks = 2 * max(8, (paths or usual) // (2 * _BLOCKS)), []
     local = _with_theta(run, *_local(run, 0))
