@@ -212,6 +212,7 @@ def test_a_choice_outside_its_window_is_not_open():
         (lambda: KnockIn("hit", "x < 60", 4, start=60), "Give 1 if"),
         (lambda: note(dynamics=BlackScholes(0, 0.2, cash_dividends=Dividends([0.5], 100))), "not less than the spot"),
         (lambda: note(dynamics=BlackScholes(0, 0.2, cash_dividends=[Dividends([0.5], 1)] * 2)), "2 entries for 1"),
+        (lambda: note(dynamics=BlackScholes(0, 0.2, cash_dividends=Dividends([46465], 1))), "spreadsheet"),
         (lambda: Dividends([0.25, 0.5], [1, 2, 3]), "2 times and 3 amounts"),
         (lambda: shipped("digital", "problem.dynamics.cash_dividends={times: [3M], amounts: [2%]}"), "For a yield"),
         (lambda: note(dynamics=BlackScholes(0, 0.2, quanto=Quanto(0, 0.1, 0)), driver=None), "Use DifferentialRates"),

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError
+from cbsde_pl.errors import InputError, MisreadError
 from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.time_table import TimeTable
 from cbsde_pl.formulas.times import is_dated, stated_times
@@ -85,6 +85,20 @@ class Dividends(Pillars):
             sums[t], taken[t] = sums.get(t, 0.0) + float(self.quotes[row]), self.stated[row]
         self._table = torch.tensor([*sums], dtype=torch.float64), torch.tensor([*sums.values()], dtype=torch.float64)
         self.taken = [*taken.values()]
+
+    def cautions(self, maturity: float, key: str) -> list[str]:
+        """Dividends after T are left out, so times in another unit would be lost in silence."""
+        first = min((when for when in self.stated if isinstance(when, float) and not is_dated(when)), default=0.0)
+        if not self.has_unit and first > max(3, 2 * maturity):
+            raise MisreadError(
+                f"{key} begins at t = {first:g} years, long after the maturity of {maturity:g}. If that counts days or "
+                "months, or is a spreadsheet's number for a date, write a tenor such as 30D, or the date."
+            )
+        return super().cautions(maturity, key)
+
+    @property
+    def needs_unit(self) -> bool:
+        return bool(len(self.times)) and (float(self.times[0]) > 3 or super().needs_unit)
 
     def __repr__(self) -> str:
         return f"Dividends({[str(when) if is_dated(when) else when for when in self.stated]}, {self.quotes.tolist()})"
