@@ -35,10 +35,11 @@ def events(line: Slice) -> Figure:
         IssuerCall: ("called by the issuer", BLUE),
     }
     indices, drawn = [*grid.events, grid.last], dict[str, Artist]()
-    width = min(0.012 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).mean())
+    width = min(0.018 * model.maturity, 0.45 * np.diff([0, *(grid.times[i] for i in indices if i)]).mean())
     for index in indices:
         t, x, happening = grid.times[index], line.x, model.events_at(grid.times[index])
         later = run.surface.before[index].value if index < grid.last else model.bare_payoff
+        bars = []
         for place, event in enumerate(happening):
             cash, ends, after = event.happen(t, x, before_events(happening[place + 1 :], t, later))
             if event.moves_market:  # the bars stay over the spots that the later events see
@@ -46,11 +47,23 @@ def events(line: Slice) -> Figure:
                 continue
             label, colour = next((kinds[kind] for kind in kinds if isinstance(event, kind)), ("happens", GREY))
             acts, x = ends | (cash != 0) | (after != x).any(1), after
-            regions.fill_betweenx(line.along, t - width, t + width, where=acts.numpy(), color=colour, linewidth=0)
-            drawn |= {label: Patch(color=colour, label=label)} if acts.any() else {}
+            if acts.any():
+                bars.append((acts.numpy(), colour))
+                drawn[label] = Patch(color=colour, label=label)
+        # Side by side, so that none hides another.
+        edges = np.linspace(t - width, t + width, len(bars) + 1)
+        for (where, colour), left, right in zip(bars, edges, edges[1:], strict=False):
+            regions.fill_betweenx(line.along, left, right, where=where, color=colour, linewidth=0)
     regions.set(title="Events", xlabel="t", ylabel=line.label)
     regions.set(xlim=(0, 1.03 * model.maturity), ylim=line.along[[0, -1]])
-    regions.legend(handles=drawn.values(), fontsize="small", loc="lower left", framealpha=0.95)
+    regions.legend(
+        handles=drawn.values(),
+        fontsize="small",
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.15),
+        ncols=4,
+        frameon=False,
+    )
 
     index = max(
         grid.events[::-1], key=lambda i: float((run.lift(i, line.x) * run.inside(grid.times[i], line.x)).mean())

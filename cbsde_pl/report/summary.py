@@ -46,7 +46,7 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         return lines
     figure = f"{_figure(result['forward_estimate'], 6)} ± {_figure(result['forward_estimate_stderr'], 2)}"
     if result["lower_bound"] is None:
-        lines.append(("forward estimate", f"{figure} (not a bound: the driver is not convex)"))
+        lines.append(("forward estimate", f"{figure} (not a bound: the issuer may call, or the driver is not convex)"))
     else:
         lines.append(("lower bound", f"{figure} (forward simulation of {result['check_paths']:,} paths)"))
     constraint, domination = result["constraint_violation"], result["domination_violation"]
