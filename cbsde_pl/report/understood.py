@@ -29,6 +29,7 @@ def understood_lines(problem: Problem) -> list[tuple[str, str]]:
         text = f"{type(event).__name__} {_when(event.at, bound)}"
         if (coming := reading.timeline.coming[place]) and bound.is_deferred:
             text += f", paid from {_paid(coming[0])} to {_paid(coming[-1])}"
+            text += ", and with no start nothing is owed from before" * bool(getattr(event.at, "before", None))
         owed = (f", and {amount:g} is owed on {_paid(fixing)}" for fixing, amount in reading.timeline.owed[place])
         lines.append((f"events[{place}]", text + "".join(owed)))
     for key, days in reading.dates.items():
