@@ -13,6 +13,8 @@ from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
 _PATHS, _KEPT = 2048, 512
+#: The times at which a knock-in that is watched always is looked at.
+_LOOKS = 32
 #: A memory with at most so many values, such as a flag or a count, is discrete.
 _FEW_VALUES = 40
 #: What is added to a continuous memory away from the core, in its largest standard deviation.
@@ -32,7 +34,8 @@ class MemoryLaw:
 
     def __init__(self, model: Model, normalised: Callable[[Tensor], Tensor], wide: Tensor, stream: Stream) -> None:
         self._normalised, dim = normalised, model.noises
-        self._times = [t for t in model.event_times if t < model.maturity]
+        looks = [model.maturity * (k / _LOOKS) ** 2 for k in range(1, _LOOKS)] if model.knock_ins else []
+        self._times = sorted(t for t in {*model.event_times, *looks} if t < model.maturity)
         x, times = model.x0.to(wide).repeat(_PATHS + len(wide), 1), [0.0, *self._times]
         # States that stay far out, or jump about, reach the values that few paths do.
         x[_PATHS:, :dim] = wide
