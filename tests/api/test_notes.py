@@ -25,6 +25,8 @@ from cbsde_pl import (
 )
 from cbsde_pl.backtest.trading import fresh_scenarios, trade
 from cbsde_pl.problem.problem import model_of
+from cbsde_pl.sampling.distribution import TrainingDistribution
+from cbsde_pl.sampling.random import Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbsde_pl.ExtrapolationWarning")
 
@@ -47,8 +49,8 @@ def quanto_figures():
     return worth(), (worth(sigma=0.2501) - worth(sigma=0.2499)) / 2e-4, (worth(rate=0.0501) - worth(rate=0.0499)) / 2e-4
 
 
-def down_and_in(at="always", start=0, constraint=None):
-    return claim("hit * pos(x - 100)", constraint, x0=100, events=[KnockIn("hit", "x <= 85", at, start)])
+def down_and_in(at="always", start=0):
+    return claim("hit * pos(x - 100)", None, x0=100, events=[KnockIn("hit", "x <= 85", at, start)])
 
 
 def down_and_in_price(spot=100):
@@ -74,6 +76,7 @@ def test_the_grid_prices_quanto_spread_and_later_payments_with_their_greeks():
         (down_and_in, down_and_in_price()),
         (lambda: down_and_in(start=1), call(100, 100)),
         (lambda: shipped("snowball"), 105.594),
+        (lambda: shipped("cliquet"), 2.49016),  # by convolving the four returns' laws
         (lambda: shipped("digital", "problem.dynamics.cash_dividends={times: [0.1, 0.35], amounts: 2}"), 66.391),
     ],
 )
@@ -141,6 +144,12 @@ def test_a_game_is_solved_stored_traded_and_reported(tmp_path):
     assert "IssuerCall" in solution.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_training_points_have_both_values_of_a_flag_that_is_set_always():
+    points = TrainingDistribution(model_of(down_and_in()), 1.6, Stream("law")).sample(0.5, 256, Stream("points"))
+    assert points[:, 1].unique().tolist() == [0, 1]
+
+
 @pytest.mark.benchmark
-def test_the_networks_watch_a_knock_in_always():
-    assert solve(down_and_in(), progress=False).price == pytest.approx(down_and_in_price(), rel=3e-3)
+def test_the_networks_watch_a_knock_in_always_under_a_limit():
+    problem = shipped("reverse_convertible", "problem.events=[{type: knock_in, name: hit, when: x < 70, at: always}]")
+    assert solve(problem, dates=24, progress=False).price == pytest.approx(90.146, rel=7e-4)
