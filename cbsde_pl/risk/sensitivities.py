@@ -140,10 +140,11 @@ def _local(run: Run, index: int) -> tuple[Tensor, Tensor]:
 
 def _with_theta(run: Run, delta: Tensor, gamma: Tensor) -> dict[str, Tensor]:
     x0, value = run.model.x0[None], delta.new_tensor([run.result["price"]])
-    theta = from_the_equation(run.model, 0.0, x0, value, delta[None], gamma[None])[0]
+    left = value - run.model.opening.cash  # without what is paid or owed today
+    theta = from_the_equation(run.model, 0.0, x0, left, delta[None], gamma[None])[0]
     if 0 in run.surface.grid.events or run.surface.lifted(0):  # where the claim is exercised or lifted it does not hold
         later = run.surface.grid.dates[1]
-        stopped = float(value - run.surface.before[0].value(x0)) > 1e-3 * abs(float(value))
+        stopped = float(left - run.surface.before[0].value(x0)) > 1e-3 * abs(float(value))
         change = (run.surface.after[later].value(x0) - run.surface.after[0].value(x0))[0] / run.dates[1]
         theta = change if stopped else theta
     return {"delta": allowed(run.constraint, x0, value, delta[None])[0, : run.dim], "gamma": gamma, "theta": theta}

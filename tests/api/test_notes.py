@@ -144,6 +144,13 @@ def test_a_game_is_solved_stored_traded_and_reported(tmp_path):
     assert "IssuerCall" in solution.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
+def test_what_is_owed_today_is_no_exercise_to_theta():
+    solution = solve(claim("pos(x - 100)", None, x0=100, events=[Pay(5, [0])]), dates=1, progress=False)
+    known = (call(100, 100, maturity=0.999) - call(100, 100, maturity=1.001)) / 0.002
+    assert solution.greeks()["theta"] == pytest.approx(known, rel=0.02)
+
+
 def test_training_points_have_both_values_of_a_flag_that_is_set_always():
     points = TrainingDistribution(model_of(down_and_in()), 1.6, Stream("law")).sample(0.5, 256, Stream("points"))
     assert points[:, 1].unique().tolist() == [0, 1]

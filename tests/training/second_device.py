@@ -155,6 +155,12 @@ TERM_SHEET = (
     "problem.driver.short_fee=0.05",
     "problem.constraint={type: leverage, limits: {type: ball, radius: 2}}",
 )
+NOTE = (
+    "problem.dynamics.cash_dividends={times: [0.5], amounts: 2}",
+    "problem.dynamics.quanto={rate: 0.01, fx_vol: 0.1, correlation: 0.3}",
+    "problem.events=[{type: knock_in, name: hit, when: x < c, at: 2, values: {c: [80, 70]}},"
+    " {type: issuer_call, pays: 97, at: [0.5], lag: 3}]",
+)
 WATCHED = "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
@@ -188,6 +194,7 @@ CASES = {
     "many assets": lambda: price("rates_100d", "problem.dim=6"),
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
+    "a callable note": lambda: price("reverse_convertible", *NOTE, "problem.constraint=none"),
     "a watched barrier": watched_barrier,
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
