@@ -30,6 +30,7 @@ class Diffusion(Dynamics):
     Without ``lower``, a coordinate that starts above 0 and cannot cross it (no noise and no downward drift at 0) is
     taken as positive, and any other as unbounded. ``traded`` lists the indices of the assets, by default all. Any
     other coordinate is a factor, whose drift is that under the pricing measure. ``dividend`` is the assets' yield.
+    ``cash_dividends`` are ``Dividends``, or a list with one or None for each asset.
     """
 
     _drift: UserFunction

@@ -22,6 +22,7 @@ class Heston(Dynamics):
     """dS = μS dt + √v·S dW and dv = κ(θ − v) dt + ξ√v dW′, with correlation ρ. The state is (S, v).
 
     Only S is traded. ``mu`` and ``dividend`` are each a number or a ``Curve``. Feller's condition need not hold.
+    ``cash_dividends`` are ``Dividends``.
     """
 
     edges = (Edge(0, 0.0, 1, power=1.0), Edge(1, 0.0, 1, power=0.5))
@@ -71,7 +72,8 @@ class Heston(Dynamics):
         return torch.stack([root * x[:, 0], 0 * root, root * (self.xi * self.rho), root * own], dim=1).view(-1, 2, 2)
 
     def __repr__(self) -> str:
+        cash = f", cash_dividends={self.cash_dividends}" if self.cash_dividends else ""
         return (
             f"Heston(mu={shown(self.mu)}, kappa={self.kappa}, theta={self.theta}, xi={self.xi}, rho={self.rho}, "
-            f"dividend={shown(self.dividend)})"
+            f"dividend={shown(self.dividend)}{cash})"
         )
