@@ -1,11 +1,12 @@
 """``price``: today's figures by the fastest method that is sound."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cbsde_pl.api.grid_pricing import GridPricing
-from cbsde_pl.api.quote import Priced, Quote
+from cbsde_pl.api.quote import Quote
 from cbsde_pl.config.schema import merged_settings
 from cbsde_pl.errors import AccuracyWarning, InputError, nearest
 from cbsde_pl.grid.mesh import UnsuitableError
@@ -23,8 +24,9 @@ def price(
     seed: int | None = None,
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
+    out: str | os.PathLike[str] | None = None,
 ) -> Quote:
-    """Today's price, its error bar and the hedge. Nothing is written.
+    """Today's price, its error bar and the hedge. Nothing is written, unless the networks are given ``out``.
 
     Args:
         problem: what to price.
@@ -34,14 +36,17 @@ def price(
         seed: of the networks' random draws. The grid's price does not depend on it.
         settings: any other config keys, nested or dotted.
         progress: show the progress of work that takes over two seconds, on standard error.
+        out: a run directory for the networks to write, or to continue. The grid has no use for one.
     """
     model_of(problem)
     named = {"time.dates": dates, "seed": seed, "tolerance": tolerance}
-    return quote_for(problem, merged_settings(problem.settings, settings, named=named), method, progress)
+    return quote_for(problem, merged_settings(problem.settings, settings, named=named), method, progress, out)
 
 
 @torch_defaults()
-def quote_for(problem: Problem, settings: Settings, method: str, progress: bool) -> Quote:
+def quote_for(
+    problem: Problem, settings: Settings, method: str, progress: bool, out: str | os.PathLike[str] | None = None
+) -> Quote:
     """``price`` from checked settings."""
     if method not in METHODS:
         raise InputError(f"method is {method!r:.40}. {nearest(method, METHODS)}")
@@ -60,14 +65,7 @@ def quote_for(problem: Problem, settings: Settings, method: str, progress: bool)
             count = pricing.grids.survey.coordinates
             few = f"the problem has {count} continuous coordinate{'s' * (count > 1)}"
             return Quote(problem, "grid", few if method == "auto" else reason, found)
-    return Quote(problem, "network", reason, _by_networks(problem, settings, progress))
+    from cbsde_pl.api.network_pricing import by_networks  # Lightning takes seconds to import
 
-
-def _by_networks(problem: Problem, settings: Settings, progress: bool) -> Priced:
-    from cbsde_pl.api.running import run_solver  # Lightning takes seconds to import
-    from cbsde_pl.api.solution import Solution
-
-    solution = Solution(run_solver(problem, settings, None, progress), progress)
-    result = solution.result
-    parts = result.get("error_parts", {})
-    return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution)
+    found, why_solved = by_networks(problem, settings, out, progress)
+    return Quote(problem, "network", reason + f". It took a whole solve, since {why_solved}" * bool(why_solved), found)

@@ -84,6 +84,7 @@ def make_parser() -> argparse.ArgumentParser:
     price.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")
     price.add_argument("--greeks", action="store_true", help="add the Greeks")
     price.add_argument("--compare", action="store_true", help="add what the limit costs, and the barrier shift")
+    price.add_argument("--out", metavar="DIR", help="a run directory for the networks to write, or to continue")
 
     epilog = _TRAIN_EXAMPLES + _settings_help()
     train = command("train", "price and hedge a claim", config=" (default: ladder_1d)", epilog=epilog)

@@ -19,7 +19,7 @@ def price_command(arguments: Namespace) -> None:
     config = Config.read(arguments.config).overridden(arguments.overrides)
     if arguments.tolerance:
         config = config.updated([("tolerance", arguments.tolerance)])
-    quote = quote_for(problem_from(config), config.settings(), arguments.method, progress=True)
+    quote = quote_for(problem_from(config), config.settings(), arguments.method, progress=True, out=arguments.out)
     data, lines = dict(quote.result), quote_lines(quote)
     if arguments.greeks:
         data["greeks"] = quote.greeks()

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cbsde_pl.networks.base import Network
+from cbsde_pl.networks.extremes import ExtremesNetwork
 from cbsde_pl.networks.format_1 import SigmoidRampNetwork
 from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.networks.ramps import DISCRETE_KEY, RampNetwork
@@ -15,6 +16,6 @@ def from_record(record: dict[str, Any]) -> Network:
     arguments = {"discrete" if key == DISCRETE_KEY else key: value for key, value in record["arguments"].items()}
     coordinates = Coordinates(*(state[f"coordinates.{name}"] for name in ("logged", "shift", "centre", "scale")))
     kind = RampNetwork if "splines" in arguments else SigmoidRampNetwork if "ramps" in arguments else Perceptron
-    network: Network = kind(coordinates, **arguments)
+    network: Network = (ExtremesNetwork if "assets" in arguments else kind)(coordinates, **arguments)
     network.load_state_dict({"tilt": network.tilt} | state, assign=True)
     return network.requires_grad_(False)

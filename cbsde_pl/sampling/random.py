@@ -34,6 +34,11 @@ class Stream:
     def permutation(self, count: int) -> Tensor:
         return torch.randperm(count, generator=self._generator, device="cpu").to(self.device)
 
+    def systematic(self, chance: Tensor, count: int) -> Tensor:
+        """Indices (count,) in proportion to ``chance`` (n,), evenly spaced along its running sum."""
+        levels = (torch.arange(count, device=chance.device) + self.uniform(1)) / count * chance.sum()
+        return torch.searchsorted(chance.cumsum(0), levels).clamp_max(len(chance) - 1)
+
     def sobol(self, count: int, dim: int) -> Tensor:
         """Scrambled Sobol points strictly inside the unit cube: (count, dim)."""
         engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=int(self.integers(2**31, 1)))

@@ -155,6 +155,10 @@ class RunDirectory:
         write_record(self.path / "solution.pt", surface)
         write_json(self.path / "result.json", result)
 
+    def write_quote(self, figures: dict[str, Any]) -> None:
+        """What ``price`` found. It does not finish the run, which a solve may go on to do."""
+        write_json(self.path / "quote.json", {"format_version": FORMAT_VERSION, **figures})
+
     def read_finished(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The networks and the result."""
         file = self.path / "result.json"
@@ -168,4 +172,4 @@ class NewerFormatError(RunDirectoryError):
     """A later release wrote this directory. It is not damaged, and must not be repaired."""
 
 
-_OWN_NAMES = ("config.yaml", "checkpoints", "result.json", "solution.pt")
+_OWN_NAMES = ("config.yaml", "checkpoints", "result.json", "solution.pt", "quote.json")

@@ -4,12 +4,14 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
 from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.networks.composite import Composite
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.scheme.discretisation import Discretisation
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.settings import Settings
@@ -27,6 +29,8 @@ _EDGE_WARNING, _EDGE_ERROR = 2e-3, 1e-2
 #: Dates that get a figure in TensorBoard. One takes as long as a step in 1-D.
 _MOST_FIGURES = 21
 
+V = TypeVar("V")
+
 
 def count_stages(model: Model, settings: Settings, discretisation: Discretisation) -> int:
     inner = model.constraint is not None and settings.facelift.inner
@@ -37,8 +41,35 @@ def count_stages(model: Model, settings: Settings, discretisation: Discretisatio
     )
 
 
-class Induction:
-    """The stages of one problem, in order."""
+class Recursion(Generic[V]):
+    """The backward loop over the times of ``grid``. A subclass says how each value V is found."""
+
+    grid: TimeGrid
+
+    def backward(self) -> V:
+        """The paper's Algorithm 1, with a date's events before its facelift."""
+        value = self.facelift_payoff()
+        for end, start in itertools.pairwise(reversed(self.grid.dates)):
+            for index in reversed(range(start, end)):
+                value = self.dbdp_step(index, value)
+            value = self.facelift(start, end, self.events(start, value))
+        return value
+
+    def facelift_payoff(self) -> V:
+        raise NotImplementedError
+
+    def dbdp_step(self, index: int, following: V) -> V:
+        raise NotImplementedError
+
+    def events(self, index: int, later: V) -> V:
+        raise NotImplementedError
+
+    def facelift(self, index: int, next_date: int, y: V) -> V:
+        raise NotImplementedError
+
+
+class Induction(Recursion[Learned]):
+    """The stages of a solve, which learns the value at every time."""
 
     def __init__(self, model: Model, discretisation: Discretisation, context: TrainingContext) -> None:
         self.model, self.discretisation, self.context, self.grid = model, discretisation, context, discretisation.grid
@@ -49,12 +80,7 @@ class Induction:
         self._kinked: dict[str, list[Network]] = {}
 
     def run(self) -> Surface:
-        """The paper's Algorithm 1, with a date's events before its facelift."""
-        value = self.facelift_payoff()
-        for end, start in itertools.pairwise(reversed(self.grid.dates)):
-            for index in reversed(range(start, end)):
-                value = self.dbdp_step(index, value)
-            value = self.facelift(start, end, self.events(start, value))
+        self.backward()
         self._check_edge_gain(_EDGE_WARNING)
         return Surface(self.grid, self.before, self.after)
 

@@ -56,6 +56,8 @@ class Event:
     always: bool
     _slack: float
     _compiled: Sequence[Function] = ()
+    #: For each of ``functions``: what stands for it at each of its times, or at all.
+    _by_date: Sequence[Sequence[Function]] = ()
     _varies = False
     #: The one of ``functions`` that it pays, and when: at the times ``paid_on``, or ``lag`` business days later.
     payment: str | None = None
@@ -92,11 +94,12 @@ class Event:
         # An event whose dates are all past is still checked.
         rows = [fixing.values for fixing in self.observations] or [dict.fromkeys(self.values or (), 1.0)]
         distinct, sources = {repr(row): row for row in rows}, [getattr(self, key) for key in self.functions]
-        self._compiled, self._varies = [], len(distinct) > 1
+        self._compiled, self._by_date, self._varies = [], [], len(distinct) > 1
         for key, source in zip(self.functions, sources, strict=True):
             made = {text: with_values(source, f"{name}.{key}", scope, row) for text, row in distinct.items()}
             self._compiled = [*self._compiled, *made.values()]
             each = [made[repr(row)] for row in rows]
+            self._by_date = [*self._by_date, each]
             setattr(self, f"_{key}", ByDate(each, self.place_of) if self._varies else each[0])
         used = {word for formula in self.formulas for word in formula.names}
         used |= {word for source in sources if callable(source) for word in keywords(source, tuple(rows[0]))}
@@ -139,6 +142,16 @@ class Event:
     def formulas(self) -> list[Formula]:
         """Once bound: those of its functions that are formulas, with each set of its values."""
         return [formula for f in self._compiled if isinstance(f, UserFunction) for formula in f.formulas]
+
+    def formulas_at(self, t: float) -> list[Formula]:
+        """With the values of that date alone."""
+        functions = [each[self.place_of(t) if len(each) > 1 else 0] for each in self._by_date]
+        return [formula for f in functions if isinstance(f, UserFunction) for formula in f.formulas]
+
+    @property
+    def has_callables(self) -> bool:
+        """Whether some of its functions are Python's, whose conditions cannot be read."""
+        return any(callable(getattr(self, key)) for key in self.functions)
 
     @property
     def steady(self) -> bool:

@@ -1,0 +1,196 @@
+"""A quote from the networks: by a strategy where that is sound, and otherwise by a whole solve."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from typing import Any
+
+import torch
+
+from cbsde_pl.api.quote import Priced
+from cbsde_pl.api.refinement import may_correct
+from cbsde_pl.api.running import run_solver
+from cbsde_pl.api.session import Out, session
+from cbsde_pl.api.solution import Solution
+from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
+from cbsde_pl.error_bar.regret import Regret, regret_of, wide_moves
+from cbsde_pl.errors import AccuracyWarning
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.problem.description import describe
+from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.risk import free_price, strategy_reserve
+from cbsde_pl.risk.strategy_greeks import at_start, strategy_greeks
+from cbsde_pl.scheme.discretisation import Discretisation, discretise
+from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings, TrainerSettings
+from cbsde_pl.storage.identity import fingerprint
+from cbsde_pl.strategy.noise import loadings
+from cbsde_pl.strategy.rollout import Strategy
+from cbsde_pl.strategy.timetable import timetable_of
+from cbsde_pl.training.context import TrainingContext
+from cbsde_pl.training.strategy_induction import StrategyInduction
+
+#: The noise in the error bar is so many standard errors, and paths are drawn until it is this share of the price.
+_DEVIATIONS, _NOISE = 2.5, 3.5e-4
+#: The cap on paths × dates × (assets + 5).
+_WORK = 6e8
+#: The true loss is taken to lie between 0 and so many times the regret that was measured.
+_REGRET = 2.5
+#: Networks whose part of the bar is over this share of the price are trained again, with so many times the effort.
+_FIT, _AGAIN = 5e-4, 3
+#: A strategy that may lose more than this share of the price gives way to the whole solve.
+_MOST_LOSS = 2e-3
+_REMEDIES = {
+    "noise": "the paths' noise: raise check.paths",
+    "fit": "the networks' fit: raise optim.budget and sampling.points",
+    "search": "moves that the search misses: use solve",
+}
+
+
+def by_networks(problem: Problem, settings: Settings, out: Out, progress: bool) -> tuple[Priced, str]:
+    """The figures, and why a whole solve was needed for them, if it was."""
+    try:
+        return StrategyPricing(problem, settings, progress).priced(out), ""
+    except UnsuitableError as error:
+        reason = str(error)
+    solution = Solution(run_solver(problem, settings, out, progress), progress)
+    result = solution.result
+    parts = result.get("error_parts", {})
+    return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution), reason
+
+
+def _loss(regret: Regret) -> dict[str, float]:
+    """The parts of the error bar that allow for a strategy's loss, beyond what the price includes."""
+    return {"fit": (_REGRET - 1) * regret.fit, "search": (_REGRET - 1) * regret.search + 2 * regret.search_noise}
+
+
+class StrategyPricing:
+    """Raises UnsuitableError for a problem that needs the whole solve, at once or when its audit shows that."""
+
+    def __init__(self, problem: Problem, settings: Settings, progress: bool) -> None:
+        self.problem, self.settings, self.progress, self.model = problem, settings, progress, model_of(problem)
+        if not (may_correct(settings) and settings.facelift.inner and settings.network.kind == "ramps"):
+            raise UnsuitableError("the settings ask for a part of the paper's method")
+        self.timetable = timetable_of(self.model)
+
+    def priced(self, out: Out) -> Priced:
+        settings, model = self.settings, self.model
+        with session(settings, out) as opened:
+            ranks, directory = opened.ranks, opened.directory
+            dates = 1 if settings.time.dates == CONTINUOUS else settings.time.dates
+            found = discretise(model, dataclasses.replace(settings, time=TimeSettings(dates)), ranks.device, False)
+            # A solve's own config, so that one may follow in the same directory.
+            config = {"description": "", "problem": describe(self.problem), **dataclasses.asdict(settings)}
+            stages = len(self.timetable.knots) - 1
+            fitter = opened.begin(config, fingerprint(self.problem) if directory else {}, stages, self.progress)
+            context = TrainingContext(settings, found.distribution, fitter, found.size, found.directions)
+            effort = min(4, max(1, _FIT / settings.tolerance)) if settings.tolerance else 1
+            earnings, regret, scale = self._attempt(found, context, effort)
+            if _loss(regret)["fit"] > min(_FIT, (settings.tolerance or 1) / 2) * scale:
+                context.monitor.expect(stages)
+                context = dataclasses.replace(context, suffix="-2")
+                earnings, regret, scale = self._attempt(found, context, _AGAIN * effort)
+            self.found = self._estimate(earnings, regret, scale, context)
+            if directory:
+                kept = {
+                    name: getattr(self.found, name) for name in ("price", "error", "error_parts", "delta", "warnings")
+                }
+                ranks.on_rank_zero(lambda: directory.write_quote(kept))
+        for decision in self.strategy.decisions.values():
+            if decision.network is not None:
+                decision.network.cpu()
+        for note in self.found.warnings if ranks.rank == 0 else []:
+            warnings.warn(note, AccuracyWarning, stacklevel=6)
+        return self.found
+
+    def _train(self, found: Discretisation, context: TrainingContext, effort: float) -> None:
+        model = self.model
+        unit = loadings(model, 0.0, model.maturity).norm(dim=0) * math.sqrt(model.maturity)
+        unit = torch.nn.functional.pad(unit, (0, len(model.memory)), value=1.0)
+        self.strategy = Strategy(model, self.timetable, found.size, unit)
+        induction = StrategyInduction(self.strategy, context, effort)
+        if model.constraint is not None and len(self.timetable.knots) > 2:
+            # The payoff is exact, so moves that are missed there show before any training.
+            last, stream = induction.facelift_payoff(), context.stream("first audit")
+            x = induction.points.before(self.timetable.last, 128, stream)
+            ends = wide_moves(last, found.distribution.coordinates(model.maturity), x, stream)
+            if (last.net(ends, last.support(x, ends)) - last.value(x)).clamp_min(0).mean() > 0.02 * found.size:
+                raise UnsuitableError("the payoff's best moves do not end on its edges")
+        induction.backward()
+
+    def _attempt(
+        self, found: Discretisation, context: TrainingContext, effort: float
+    ) -> tuple[Earnings, Regret, float]:
+        """A strategy's first paths, its audit, and the scale of its price."""
+        self._train(found, context, effort)
+        context.monitor.begin("paths")
+        settings, strategy, ranks = self.settings, self.strategy, context.ranks
+        earnings = Earnings(strategy, context.stream("earnings"), ranks)
+        earnings.extend(-(-settings.check.paths // REPLICATES) if settings.check.paths else 2**12)
+        coordinates = found.distribution.coordinates(self.model.maturity)
+        regret = regret_of(strategy, coordinates, context.stream("regret"), ranks, settings.search.effort, effort)
+        context.monitor.end(stored=False)
+        return earnings, regret, self._scale(float(earnings.figures()[0][0]), found, context)
+
+    def _estimate(self, earnings: Earnings, regret: Regret, scale: float, context: TrainingContext) -> Priced:
+        settings, parts = self.settings, _loss(regret)
+        if not (loss := sum(parts.values())) < _MOST_LOSS * scale:
+            raise UnsuitableError(f"a strategy on the claim's edges alone would be off by up to {loss:.2g}")
+        if not settings.check.paths:
+            allowed = 0.9 * (settings.tolerance or 0) * scale
+            noise = max(allowed - loss, allowed / 3) or max(_NOISE * scale, loss / 2)
+            self._draw_paths(earnings, noise / _DEVIATIONS, 8 if allowed else 1)
+        means, errors = earnings.figures()
+        price, self.paths = float(means[0]) + regret.gain, earnings.count * REPLICATES
+        parts = {"noise": _DEVIATIONS * float(errors[0]) + 1e-5 * scale, **parts}
+        error, notes = sum(parts.values()), self.model.cautions()
+        if not settings.check.paths and error > settings.check.tolerance * scale:
+            raise UnsuitableError("plain paths are too noisy for this claim")
+        if error > (tolerance := settings.tolerance or settings.check.tolerance) * scale:
+            notes.append(
+                f"The price {price:.6g} ± {error:.2g} is less accurate than the tolerance of {100 * tolerance:.3g}%. "
+                f"Most of the error is from {_REMEDIES[max(parts, key=parts.__getitem__)]}."
+            )
+        self.delta = self._hedge(means[1:], errors[1:], price, context)
+        return Priced(price, error, parts, self.delta[0], notes, self)
+
+    def _scale(self, price: float, found: Discretisation, context: TrainingContext) -> float:
+        """What an error is measured against. The price of a claim that pays with both signs may be near 0."""
+        pays = self.model.payments(found.distribution.sample(self.model.maturity, 4096, context.stream("signs")))
+        return max(abs(price), 0.1 * found.size * bool(min(pays.max(), -pays.min()) > 1e-9 * found.size))
+
+    def _draw_paths(self, earnings: Earnings, wanted: float, patience: int) -> None:
+        """Until the standard error is ``wanted``, or up to ``patience`` times the cap."""
+        block = earnings.count
+        most = patience * _WORK / (REPLICATES * (self.timetable.last + 1) * (self.model.noises + 5))
+        while (noise := float(earnings.figures()[1][0])) > wanted and earnings.count + block <= most:
+            count = min(most, earnings.count * min(2, max(1.25, (noise / wanted) ** 2)))
+            earnings.extend(max(earnings.count + block, int(count // block) * block))
+
+    def _hedge(
+        self, by_paths: torch.Tensor, noise: torch.Tensor, price: float, context: TrainingContext
+    ) -> tuple[list[float], list[float]]:
+        """Delta and its noise. The first network's is moved to the paths', by as much of their gap as is no noise."""
+        deltas = at_start(self.strategy, 2**17, context.stream("delta"))[0]
+        gap, own = by_paths - deltas.mean(0), deltas.std(0) / math.sqrt(REPLICATES)
+        share = float((1 - noise.square().sum() / gap.square().sum().clamp_min(1e-300)).clamp_min(0))
+        delta = torch.nn.functional.pad(deltas.mean(0) + share * gap, (0, len(self.model.memory)))[None]
+        if self.model.constraint is not None:
+            delta = self.model.constraint.hedge(self.model.x0[None], delta.new_tensor([price]), delta)
+        return delta[0, : self.model.noises].tolist(), torch.hypot(share * noise, (1 - share) * own).tolist()
+
+    def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
+        paths = paths or max(2**15, min(self.paths // 3, 2**18))
+        return strategy_greeks(self.strategy, self.found.price, self.delta, paths, seed)
+
+    def compare(self, *levels: str | float, seed: int = 0) -> dict[str, Any]:
+        problem = dataclasses.replace(self.problem, constraint=None)
+        settings = dataclasses.replace(self.settings, trainer=TrainerSettings())
+        found = by_networks(problem, settings, None, self.progress)[0]
+        pricer: Any = "needs a price without the limit that takes no whole solve"
+        if isinstance(found.source, StrategyPricing):
+            pricer = functools.partial(strategy_reserve.rough_price, found.source.strategy, seed)
+        deviation = float(self.strategy.unit[: self.model.noises].min())
+        free = free_price.FreePrice(problem, found.price, found.error, pricer, deviation)
+        lifts = strategy_reserve.lifts(self.strategy, seed)
+        return free_price.comparison(self.found.price, self.found.error, free, *lifts, levels)

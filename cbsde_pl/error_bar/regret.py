@@ -1,0 +1,196 @@
+"""What a strategy loses against the best one, which is the sum of what each of its decisions loses along its paths.
+
+Close decisions are judged again by a nested simulation in the network's place. A wide search looks for missed moves.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.networks.base import Network
+from cbsde_pl.problem.events.base import Value, before_events, through_events
+from cbsde_pl.sampling.coordinates import Coordinates
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.strategy.decision import Decision
+from cbsde_pl.strategy.noise import SobolPaths
+from cbsde_pl.strategy.rollout import Arrival, Strategy
+from cbsde_pl.strategy.tactics import Climb
+from cbsde_pl.training.ranks import Ranks
+
+_PATHS = 8192
+#: Decisions that are judged again in all, and the pairs of nested paths from each.
+_JUDGED, _PAIRS = 576, 128
+#: They end on a later network, at least this share of T ahead, so that errors that it handed back are seen.
+_HORIZON = 1 / 16
+#: A decision is close if its rival is within about this share of the values' scale.
+_CLOSE = 0.01
+#: The wide search takes so many points at T, and so many at each of a few dates before it.
+_AT_MATURITY, _AT_A_DATE, _DATES = 1024, 384, 3
+
+
+class Regret(NamedTuple):
+    """``gain`` is what better decisions would add to the price. An issuer's lower it, so the parts are absolute."""
+
+    gain: float
+    fit: float
+    search: float
+    #: The standard error of ``search``, which rests on few points.
+    search_noise: float
+
+
+def regret_of(
+    strategy: Strategy, coordinates: Coordinates, stream: Stream, ranks: Ranks, effort: int, care: float
+) -> Regret:
+    """``coordinates`` are those of X_T. One date of each block stands for the others.
+
+    ``effort`` multiplies the wide search's points, and ``care`` the nested paths, whose noise passes for regret.
+    """
+    model, timetable = strategy.model, strategy.timetable
+    spans = {
+        end - int(stream.integers(end - start, 1)): end - start for start, end in itertools.pairwise(timetable.knots)
+    }
+    inner = list(spans)[:-1]
+    strata = [part for part in torch.tensor(inner).tensor_split(_DATES) if len(part)]
+    searched = {int(part[stream.integers(len(part), 1).cpu()]): sum(spans[int(k)] for k in part) for part in strata}
+    searched[timetable.last] = 1
+    noise = SobolPaths(model, timetable.times, timetable.knots, stream.branch("paths")).draw(_PATHS)
+    totals, turns = torch.zeros(4, dtype=torch.float64), itertools.count()
+    for arrival in strategy.walk(model.x0.to(stream.device).repeat(_PATHS, 1), 0, timetable.last, noise):
+        ranks.check_interrupts()
+        k, audit = arrival.k, _Audit(strategy, arrival, stream.branch(arrival.k), _PAIRS * 2 ** int(math.log2(care)))
+        if k in inner and next(turns) % ranks.size == ranks.rank:
+            count = max(24, _JUDGED // len(inner))
+            totals[:2] += spans[k] * (audit.close_decisions(count) + audit.climbs(count // 2)).cpu()
+        if k in searched and model.constraint is not None and next(turns) % ranks.size == ranks.rank:
+            count = effort * (_AT_MATURITY if k == timetable.last else _AT_A_DATE)
+            missed = searched[k] * audit.missed_moves(coordinates, count).cpu()
+            totals[2:] += torch.stack([missed.mean(), missed.var() / count])
+    gain, fit, search, variance = ranks.sum(totals).tolist()
+    return Regret(gain + search, fit, search, variance**0.5)
+
+
+def wide_moves(decision: Decision, coordinates: Coordinates, x: Tensor, stream: Stream) -> Tensor:
+    """The ends (n, d) of the best moves by a search that knows nothing of the conditions."""
+    model, network = decision.model, decision.network
+    phi: Value = functools.partial(model.payoff, check=False)
+    if network is not None:
+        phi = before_events(model.events_at(decision.t), decision.t, functools.partial(_held_flat, network))
+    bounds = (model.dynamics.floor, model.dynamics.ceiling)
+    search = ExactFacelift(phi, decision.constraint, bounds, coordinates, x, single_precision=True).search(stream)
+    if network is None:
+        return torch.cat([search(block).ends for block in x.split(search.rows)])
+    # The later rounds would spend their time on the network's errors.
+    search.refine(moves := search.rough(x), 1)
+    return moves.ends
+
+
+def _held_flat(network: Network, x: Tensor) -> Tensor:
+    """Where it was not trained."""
+    return network.value(x.clamp(network.region.lower, network.region.upper))
+
+
+class _Audit:
+    """Of the decisions at one date. Its figures are discounted, and for each of the paths that set out."""
+
+    def __init__(self, strategy: Strategy, arrival: Arrival, stream: Stream, pairs: int) -> None:
+        self.strategy, self.stream, self.decision = strategy, stream, strategy.decisions[arrival.k]
+        self.x, self.weight = arrival.arrived, arrival.weight / _PATHS
+        self.events = strategy.model.events_at(self.decision.t)
+        times, own = strategy.timetable.times, strategy.timetable.next_knot(arrival.k - 1)
+        far = [k for k in strategy.timetable.knots if k > own and times[k] > self.decision.t + _HORIZON * times[-1]]
+        last = min(far, default=len(times) - 1)
+        pairs //= 1 + (last - arrival.k > 8)
+        self.nested = functools.partial(
+            strategy.expected, k=arrival.k, last=last, pairs=pairs, stream=stream, common=True
+        )
+
+    def close_decisions(self, count: int) -> Tensor:
+        """The gain from deciding by the nested simulation, and the sum of its terms' sizes: (2,)."""
+        decision, x, close = self.decision, self.x, _CLOSE * self.strategy.size
+        ends, support = decision.moves(x)
+        rival, margin = self._rivals(ends, decision.net(ends, support))
+        chooses = any(event.is_choice for event in self.events)
+        nearest = margin.minimum(self._margins_of_choice(ends, close)) if chooses else margin
+        chance = self.weight / (1 + (nearest / close).square())
+        if not chance.any():
+            return x.new_zeros(2)
+        if decision.earlier is not None and margin.isfinite().any():
+            # Most rivals lie on the same piece, where errors cancel. Another network shows those where they do not.
+            other = dataclasses.replace(decision, network=decision.earlier, share=0.0)
+            error = (other.net(ends, support) - other.net(rival, other.support(x, rival)) - margin).abs()
+            risk = (self.weight * error / (1 + (margin / error).square()) ** 2).nan_to_num(0.0, 0.0, 0.0)
+            chance = chance / chance.sum() + risk / risk.sum().clamp_min(1e-300)
+        rows = self.stream.systematic(chance, count)
+        x, ends, support, rival = x[rows], ends[rows], support[rows], rival[rows]
+        worth, gains = decision.net(ends, support, self._worth), x.new_zeros(2, count)
+        if chooses:
+            gains[0] = decision.net(ends, support, before_events(self.events, decision.t, self.nested)) - worth
+        if margin.isfinite().any():
+            gains[1] = (decision.net(rival, decision.support(x, rival), self._worth) - worth).clamp_min(0)
+        gains *= self.weight[rows] * chance.sum() / chance[rows] / count
+        return torch.stack([gains.sum(), gains.abs().sum()])
+
+    def climbs(self, count: int) -> Tensor:
+        """The gain from choosing the length of a move up the slope by the nested simulation: ()."""
+        decision, x, gain = self.decision, self.x, self.x.new_zeros(())
+        tactics = decision.all_tactics(x, self.strategy.unit.to(x), self.strategy.size)
+        for climb in [tactic.propose for tactic in tactics if isinstance(tactic.propose, Climb)][:1]:
+            distance, lines = climb.lines(decision.phi, x)
+            chance = self.weight / (1 + distance**4)
+            if chance.any():
+                rows = self.stream.systematic(chance, count)
+                ends = climb.best_on(self._worth, x[rows], lines[rows], refinements=1)
+                other, own = (ends, decision.support(x[rows], ends)), decision.moves(x[rows])
+                gains = (decision.net(*other, self._worth) - decision.net(*own, self._worth)).clamp_min(0)
+                gain = (gains * self.weight[rows] * chance.sum() / chance[rows]).mean()
+        return gain
+
+    def missed_moves(self, coordinates: Coordinates, count: int) -> Tensor:
+        """(count,), whose mean is what the wide search gains."""
+        decision, x = self.decision, self.x[self.stream.systematic(self.weight, count)]
+        own, wide = decision.moves(x), wide_moves(decision, coordinates, x, self.stream)
+        other = (wide, decision.support(x, wide))
+        gain = (decision.net(*other) - decision.net(*own)).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+        if decision.network is not None:  # whose errors a wide search collects
+            rows = gain.topk(count // 8).indices
+            rows = rows[gain[rows] > 1e-4 * self.strategy.size]
+            if len(rows):
+                theirs, ours = (decision.net(ends[rows], support[rows], self._worth) for ends, support in (other, own))
+                gain[rows] = (theirs - ours).clamp_min(0)
+        return gain * self.weight.sum()
+
+    def _worth(self, x: Tensor) -> Tensor:
+        """Just before the events, if the network makes their choices and the nested simulation values them."""
+        cash, ends, x = through_events(self.events, self.decision.t, x, self.decision.later)
+        alive = (~ends).nonzero()[:, 0]
+        return cash.index_add(0, alive, self.nested(x[alive]))
+
+    def _rivals(self, ends: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The best ends (n, d) other than ``ends``, and by how much (n,) they are worse. Staying is one of them."""
+        decision, x, strategy = self.decision, self.x, self.strategy
+        moved, lift = (ends != x).any(1), value - decision.phi(x)
+        rival, margin = x.clone(), lift.masked_fill(~moved, torch.inf)
+        unit = strategy.unit.to(x)
+        for offer in decision.offers(x, decision.all_tactics(x, unit, strategy.size)):
+            behind = lift[offer.rows] - offer.gain
+            differs = ((offer.ends - ends[offer.rows]).abs() > 1e-2 * unit * x[offer.rows].abs()).any(1)
+            better = differs & (behind < margin[offer.rows])
+            rival[offer.rows[better]], margin[offer.rows[better]] = offer.ends[better], behind[better]
+        return rival, margin.clamp_min(0)
+
+    def _margins_of_choice(self, x: Tensor, close: float) -> Tensor:
+        """Roughly how wrong the network would have to be for a choice to change: (n,)."""
+        decision, margin = self.decision, torch.full_like(x[:, 0], 32 * close)
+
+        def ends(error: float) -> Tensor:
+            return through_events(self.events, decision.t, x, lambda u: decision.later(u) + error).ends
+
+        for error in (close * 2.0**k for k in range(4, -2, -1)):
+            margin = margin.masked_fill(ends(error) != ends(-error), 0.7 * error)
+        return margin

@@ -1,0 +1,62 @@
+"""Brownian increments for each step of a timetable, with Sobol points where they matter most."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.random import Stream
+
+#: Beyond so many principal components, Sobol points are no better than random ones.
+_SOBOL_COMPONENTS = 128
+
+
+def bridged(total: Tensor, times: Sequence[float], stream: Stream, mirrored: bool = False) -> Iterator[Tensor]:
+    """Increments between ``times`` that sum to ``total`` (n, d). If ``mirrored``, their negatives follow: (2n, d)."""
+    for start, end in itertools.pairwise(times):
+        share, db = (end - start) / (times[-1] - start), total
+        if end < times[-1]:
+            db = stream.normal(*total.shape).mul_(math.sqrt((end - start) * (1 - share))).add_(total, alpha=share)
+            total = total - db
+        yield torch.cat([db, -db]) if mirrored else db
+
+
+def loadings(model: Model, t: float, h: float) -> Tensor:
+    """What each of the Brownian increments from t to t + h adds to the log of each asset: (noises, noises)."""
+    dim = model.noises
+    increments = torch.cat([torch.zeros(1, dim), torch.eye(dim)]).double()
+    logs = model.dynamics.market.step(t, torch.ones_like(increments), h, increments).log()
+    return logs[1:] - logs[0]
+
+
+class SobolPaths:
+    """One scrambling of Sobol points, on the principal components in time and across the assets."""
+
+    def __init__(self, model: Model, times: Sequence[float], knots: Sequence[int], stream: Stream) -> None:
+        self.times, self.knots, self.stream = times, knots, stream
+        ends = torch.tensor([times[k] - times[knots[0]] for k in knots[1:]], dtype=torch.float64)
+        in_time, shapes = torch.linalg.eigh(torch.minimum(ends, ends[:, None]))
+        shapes = shapes * in_time.clamp_min(0).sqrt()
+        self._shapes = shapes.diff(dim=0, prepend=0 * shapes[:1]).to(stream.device)
+        factor = loadings(model, 0.0, model.maturity)
+        across, axes = torch.linalg.eigh(factor @ factor.T)
+        order = (in_time[:, None] * across).flatten().argsort(descending=True, stable=True)
+        self._axes, self._leading = axes.to(stream.device), order[:_SOBOL_COMPONENTS].to(stream.device)
+        self._engine = torch.quasirandom.SobolEngine(len(self._leading), scramble=True, seed=stream.seed)
+
+    def totals(self, count: int) -> Tensor:
+        """The next ``count`` paths' increments from knot to knot: (knots − 1, count, noises)."""
+        blocks, dim, size = len(self._shapes), len(self._axes), len(self._shapes) * len(self._axes)
+        points = self._engine.draw(count, dtype=torch.float64).to(self.stream.device)
+        normal = (2 * points - 1).clamp_(2.0**-30 - 1, 1 - 2.0**-30).erfinv_().mul_(2**0.5)
+        whole = self.stream.normal(size, count) if size > normal.shape[1] else normal.new_empty(size, count)
+        whole.index_copy_(0, self._leading, normal.T)
+        return (self._shapes @ whole.view(blocks, -1)).view(blocks, dim, count).mT @ self._axes.T
+
+    def draw(self, count: int) -> Iterator[Tensor]:
+        """The next ``count`` paths' increments (count, noises), step by step."""
+        for total, (start, end) in zip(self.totals(count), itertools.pairwise(self.knots), strict=True):
+            yield from bridged(total, self.times[start : end + 1], self.stream)

@@ -1,0 +1,67 @@
+"""A date's facelift by its edges, against closed forms, and the dates that get a network."""
+
+import pytest
+import torch
+from support import claim, shipped
+
+from cbsde_pl import Ball, BlackScholes, Box, Cash, DifferentialRates, KnockOut, Net, Pay
+from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.problem.problem import model_of
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.strategy.decision import Decision
+from cbsde_pl.strategy.edges import edges_at
+from cbsde_pl.strategy.timetable import timetable_of
+
+X = 100 * (0.2 * Stream("states").normal(1024, 4)).exp()
+GAPS, LOG_GAPS = (90 - X).relu(), (90 / X).log().relu().sort(1, descending=True).values
+PAIRS = X.view(-1, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("condition", "limit", "cost"),
+    [
+        ("min(x) > 90", Box(-3, 3), 3 * GAPS.sum(1)),
+        ("not min(x) > 90", Box(-3, 3), 3 * (X.amin(1) - 90).relu()),
+        ("sum(x > 90) >= 3", Box(-3, 3), 3 * (GAPS.sum(1) - GAPS.amax(1))),
+        ("x[0] > 90 and x[2] > 90", Box(-3, 3), 3 * GAPS[:, ::2].sum(1)),
+        ("min(sum(x[0:2]), sum(x[2:4])) > 190", Box(-3, 3), 3 * (190 - PAIRS.sum(2)).relu().sum(1)),
+        ("mean(log(x / 100)) > 0", Cash(Ball(200)), 400 * (100 / X).log().mean(1).relu()),
+        ("min(x) > 90", Cash([Box(-600, 600), Net(-900, 900)]), 600 * LOG_GAPS[:, 0] + 300 * LOG_GAPS[:, 1]),
+    ],
+)
+def test_a_digital_is_lifted_by_the_cost_of_reaching_it(condition, limit, cost):
+    model = model_of(claim(f"100 * ({condition})", limit, x0=[100] * 4))
+    decision = Decision(model, 1.0, None).tuned(X, torch.full((4,), 0.3).double(), 50.0, 1e-4)
+    assert (decision.value(X) - (100 - cost).relu()).abs().mean() < 0.02
+
+
+def test_a_date_has_the_edges_of_its_own_levels_only():
+    out = KnockOut("min(x) > level", [0.25, 0.5], values={"level": [100, 90]})
+    model = model_of(claim("0", x0=[100] * 4, events=[out]))
+    up, down = (edge.margin(0.5, X) for edge in edges_at(model, 0.5, X))
+    assert torch.equal(up, X.amin(1) - 90) and torch.equal(down, -up)
+
+
+def test_daily_dates_share_networks_but_not_across_other_events_or_choices():
+    table = timetable_of(model_of(shipped("daily_barrier_3d")))
+    assert table.last == 252 and len(table.knots) < 45 and table.knots[-3:] == (250, 251, 252)
+    mixed = timetable_of(model_of(claim(events=[KnockOut("x < 0.7", 252), Pay(1, [0.5])])))
+    assert {125, 126} <= set(mixed.knots) and len(mixed.knots) < 60
+    bermudan = shipped("american_put", "problem.events=[{type: exercise, pays: pos(40 - x), at: 100}]")
+    assert len(timetable_of(model_of(bermudan)).knots) == 101
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraint": Ball(1), "x0": [1, 1], "payoff": "min(x) > 1"},
+        {"dynamics": BlackScholes(0.07, 0.3, dividend=-0.02)},
+        {"constraint": Cash(Box(-1, 1)), "driver": DifferentialRates(-0.01)},
+        {"driver": DifferentialRates(0.05, running="x > 1")},
+        {"driver": DifferentialRates(0.05, 0.07)},
+        {"payoff": lambda x: (x[:, 0] > 1).double()},
+    ],
+)
+def test_what_a_strategy_on_edges_would_get_wrong_is_left_to_the_solve(changes):
+    with pytest.raises(UnsuitableError):
+        timetable_of(model_of(claim(**changes)))
