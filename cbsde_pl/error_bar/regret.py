@@ -20,7 +20,7 @@ from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.strategy.decision import Decision
 from cbsde_pl.strategy.noise import SobolPaths
 from cbsde_pl.strategy.rollout import Arrival, Strategy
-from cbsde_pl.strategy.tactics import Climb
+from cbsde_pl.strategy.tactics import Climb, Crossing
 from cbsde_pl.training.ranks import Ranks
 
 _PATHS = 8192
@@ -177,7 +177,8 @@ class _Audit:
         moved, lift = (ends != x).any(1), value - decision.phi(x)
         rival, margin = x.clone(), lift.masked_fill(~moved, torch.inf)
         unit = strategy.unit.to(x)
-        for offer in decision.offers(x, decision.all_tactics(x, unit, strategy.size)):
+        tactics = [t for t in decision.all_tactics(x, unit, strategy.size) if isinstance(t.propose, Crossing)]
+        for offer in decision.offers(x, tactics):
             behind = lift[offer.rows] - offer.gain
             differs = ((offer.ends - ends[offer.rows]).abs() > 1e-2 * unit * x[offer.rows].abs()).any(1)
             better = differs & (behind < margin[offer.rows])

@@ -35,9 +35,10 @@ class Stream:
         return torch.randperm(count, generator=self._generator, device="cpu").to(self.device)
 
     def systematic(self, chance: Tensor, count: int) -> Tensor:
-        """Indices (count,) in proportion to ``chance`` (n,), evenly spaced along its running sum."""
+        """Indices (count,) in proportion to ``chance`` (n,), evenly spaced along its shuffled running sum."""
+        order = self.permutation(len(chance))  # every eighth Sobol point lies in the same eighth of the cube
         levels = (torch.arange(count, device=chance.device) + self.uniform(1)) / count * chance.sum()
-        return torch.searchsorted(chance.cumsum(0), levels).clamp_max(len(chance) - 1)
+        return order[torch.searchsorted(chance[order].cumsum(0), levels).clamp_max(len(chance) - 1)]
 
     def sobol(self, count: int, dim: int) -> Tensor:
         """Scrambled Sobol points strictly inside the unit cube: (count, dim)."""

@@ -18,7 +18,7 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.strategy.edges import edges_at
-from cbsde_pl.strategy.tactics import LENGTHS, Climb, Crossing, Tactic
+from cbsde_pl.strategy.tactics import LENGTHS, Climb, Crossing, Onward, Tactic
 from cbsde_pl.strategy.timetable import gradient_of, steepens
 from cbsde_pl.value_function import ValueFunction
 
@@ -130,8 +130,9 @@ class Decision(ValueFunction):
             favours = [even, *(even.index_fill(0, axis, _FAVOUR) for axis in favoured)]
             tactics += [Tactic(Crossing(edge, constraint, favour), budget=budget) for favour in favours]
         if steepens(model, self.t, x[:256]):
-            charted = self._charted(unit)
-            tactics += [Tactic(Climb(constraint, charted, axis)) for axis in (True, False)[: model.noises]]
+            climbs = [Climb(constraint, self._charted(unit), axis) for axis in (True, False)[: model.noises]]
+            tactics += [Tactic(climb) for climb in climbs]
+            tactics += [Tactic(Onward(Crossing(edge, constraint, even), climbs[-1]), budget=budget) for edge in edges]
         return tactics
 
     def _charted(self, unit: Tensor) -> Tensor:

@@ -83,6 +83,18 @@ class Climb:
         return ends(length)
 
 
+@dataclass(frozen=True, eq=False)
+class Onward:
+    """Across an edge and then up the slope, which from a plateau may gain where neither does alone."""
+
+    crossing: Crossing
+    climb: Climb
+
+    def __call__(self, t: float, phi: Value, x: Tensor, reach: float, budget: float) -> tuple[Tensor, Tensor, Tensor]:
+        rows, distance, ends = self.crossing(t, phi, x, reach, budget)
+        return rows, distance, self.climb.best_on(phi, ends, self.climb.lines(phi, ends)[1]) if len(rows) else ends
+
+
 @dataclass(frozen=True)
 class Tactic:
     """A proposal, which is tried within the distance and the cost at which it has been seen to gain."""

@@ -8,6 +8,7 @@ import pytest
 from support import TINY, cbsde, claim, shipped
 
 from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, KnockOut, Pay, Quanto, price
+from cbsde_pl.strategy.tactics import Onward
 
 SMALL = ("phoenix_1d", "problem.maturity=0.75", "sampling.points=1024", "optim.budget=0.3", "check.paths=16384")
 
@@ -25,6 +26,16 @@ def test_a_claim_without_events_needs_no_network():
     found = [*greeks["delta"], *greeks["gamma"][0], greeks["theta"], *greeks["vega"], greeks["rho"], greeks["limit"]]
     assert found == pytest.approx([1.9509, -0.10860, 18.127, -108.60, 59.900, -17.964], rel=5e-3)
     assert quote.compare()["reserve"] == pytest.approx(75.292 - 50.645, abs=0.04)
+
+
+def test_a_move_may_leave_a_plateau_and_the_audit_notices_if_it_does_not(monkeypatch):
+    quote = by_networks(shipped("leveraged_call"))
+    assert abs(quote.price - 12.82095) < quote.error < 0.01
+    monkeypatch.setattr(Onward, "__call__", lambda self, *arguments: self.crossing(*arguments))
+    monkeypatch.setattr("cbsde_pl.api.network_pricing._MOST_LOSS", 1)
+    poor = by_networks(shipped("leveraged_call"), settings={"check.tolerance": 1})
+    assert poor.result["error_parts"]["search"] > 1
+    assert abs(poor.price - 12.82095) < 0.3
 
 
 @pytest.mark.slow
