@@ -59,7 +59,8 @@ class Limits:
     def lift(self, values: np.ndarray, dim: int, axis: int, x: np.ndarray, averaged: bool = False) -> None:
         """Facelift in place along one dimension of ``values``, whose nodes are x.
 
-        A ramp ends between nodes. If ``averaged``, its last node gives up what the trapezoid rule would add there.
+        A ramp ends between two nodes. If ``averaged``, they give up the triangle that the trapezoid rule would add,
+        in the shares that keep its centre.
         """
         for side in self.sides(axis):
             # Turned so that moves lead towards the first row.
@@ -78,8 +79,10 @@ class Limits:
             if averaged:
                 row, *line = np.nonzero((excess[:-1] > 0) & (excess[1:] < 0))
                 over, under = excess[(row, *line)], -excess[(row + 1, *line)]
-                share = np.diff(nodes)[start + row + 1] / (2 * cell_widths(nodes)[start + row + 1])
-                rows[(row + 1, *line)] -= share * over * under / (over + under)
+                widths, gaps, end = cell_widths(nodes), np.diff(nodes), over / (over + under)
+                area = gaps[start + row + 1] * under * end / 2
+                for k, share in ((1, 2 - end), (2, 1 + end)):
+                    rows[(row + k, *line)] -= share / 3 * area / widths[start + row + k]
 
 
 def _running_maximum(score: np.ndarray, last_drop: int) -> np.ndarray:

@@ -114,11 +114,11 @@ class Grids:
 
     @property
     def coarsest(self) -> Resolution:
-        return self._checks(self.ladder)[0]
+        return self.ladder.rung(_REFINEMENTS[0])
 
     def _checks(self, ladder: Ladder) -> list[Resolution]:
         """The coarsest grid as it is, narrower, and with twice the steps if the ladder does not refine those."""
-        coarse = ladder.rung(_REFINEMENTS[0])
+        coarse = ladder.resolutions()[0]
         quicker = coarse._replace(pace=2) if self._stepped and not ladder.power else coarse
         return [coarse, coarse._replace(narrow=True), quicker]
 

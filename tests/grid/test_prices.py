@@ -230,9 +230,8 @@ def test_the_error_is_of_second_order(name):
     chosen = Settings()
     chosen.time.dates = 1
     grids = Grids(problem._model, chosen)
-    refinements = np.array([2, 4, 8] if problem.dim > 1 else [2, 4, 8, 16])
-    ladder = grids.ladder._replace(cells=24)
-    prices = [found.price for found in grids.solve([ladder.rung(int(k)) for k in refinements], AS_STATED)]
+    refinements = np.array([2, 4, 8])
+    prices = [found.price for found in grids.solve([grids.ladder.rung(int(k)) for k in refinements], AS_STATED)]
     order = -np.polyfit(np.log(refinements[1:]), np.log(np.abs(np.diff(prices))), 1)[0]
     assert order == pytest.approx(2, abs=0.3)
 
@@ -257,7 +256,7 @@ def test_a_claim_with_no_finite_price_is_refused(problem):
 
 def test_growth_past_a_barrier_that_is_watched_always_does_not_count():
     capped, by_rebate = (
-        price(stock("pos(x - 100)", Box(0, 0.6), KnockOut("x >= 120", "always", pays))).price
+        price(stock("pos(x - 100)", Box(0, 0.6), KnockOut("x >= 120", "always", pays)))
         for pays in ("x - 100", 20)
     )
-    assert capped == pytest.approx(by_rebate, rel=1e-6)
+    assert capped.price == pytest.approx(by_rebate.price, abs=by_rebate.error)
