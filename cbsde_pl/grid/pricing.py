@@ -151,7 +151,8 @@ class Grids:
         # Where the grids close in much more slowly than at second order, more is left than the extrapolations show.
         gaps, changes = np.diff(np.array(ladder.refinements) ** -_SLOW_ORDER), np.diff(values, axis=0)
         slow = changes[0] * changes[1] * gaps[0] < changes[0] ** 2 * gaps[1]
-        caution = np.where(slow, 7.0, 3.0 if self.survey.oblique else 1.5)
+        # Jumps that fall between nodes make them irregular instead.
+        caution = 3.0 if self.survey.oblique else np.where(slow, 7.0, 1.5)
         parts = {
             # The two extrapolations can agree by chance, so a share of what was extrapolated counts too.
             "grid": caution * np.abs(fine - rough) + 0.15 * np.abs(fine - values[2]) + least * np.abs(fine),
