@@ -28,4 +28,5 @@ lint: install
 
 benchmark: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m benchmark
+	$(BIN)/python scripts/studies/grid_benchmark.py
 	$(BIN)/python scripts/studies/benchmark.py

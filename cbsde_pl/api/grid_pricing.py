@@ -1,7 +1,7 @@
 """A quote from the grid."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from cbsde_pl.api.quote import Priced
 from cbsde_pl.grid.mesh import UnsuitableError
 from cbsde_pl.grid.pricing import Grids
+from cbsde_pl.grid.values import values_at
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.report.progress import LateProgress
 from cbsde_pl.settings import Settings
+from cbsde_pl.value_function import ValueFunction
 
 #: A delta whose error is above this share of its length warns.
 _DELTA_ERROR = 0.02
@@ -63,6 +65,9 @@ class GridPricing:
 
         with self._shown("Greeks"):
             return grid_greeks(self.grids)
+
+    def values_after(self, times: Sequence[float]) -> Sequence[ValueFunction]:
+        return values_at(self.grids, times)
 
     def compare(self, *levels: str | float, seed: int = 0) -> dict[str, Any]:
         from cbsde_pl.risk import free_price, grid_reserve  # SciPy's root finders are slow to import

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from cbsde_pl.errors import InputError
-from cbsde_pl.problem.problem import Problem
+from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.report.summary import aligned, html_table, result_lines, with_error
 from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.torch_state import torch_defaults
+from cbsde_pl.value_function import ValueFunction
 
 
 class Source(Protocol):
@@ -63,6 +64,22 @@ class Quote:
         if self.problem.constraint is None:
             raise InputError("This problem has no constraint, so there is no limit whose cost could be shown.")
         return self._source.compare(*levels, seed=seed)
+
+    @torch_defaults()
+    def endings(self, *, seed: int = 0) -> dict[str, Any]:
+        """The ``chance`` that the claim ends at each of its ``dates``, and its ``expected_life``, by simulation.
+
+        They are under the pricing measure, with each side choosing as the price assumes. ``noise`` has standard errors.
+        """
+        from cbsde_pl.risk.endings import endings
+
+        return endings(model_of(self.problem), self._values_after, seed)
+
+    def _values_after(self, times: Sequence[float]) -> Sequence[ValueFunction]:
+        if not hasattr(self._source, "values_after"):
+            raise InputError('When a claim with a choice ends is known from the grid alone. Use method="grid".')
+        values: Sequence[ValueFunction] = self._source.values_after(times)
+        return values
 
     def __str__(self) -> str:
         return aligned(quote_lines(self))

@@ -83,6 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
     price.add_argument("--method", choices=METHODS, default="auto", help="auto takes the grid wherever that is sound")
     price.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")
     price.add_argument("--greeks", action="store_true", help="add the Greeks")
+    price.add_argument("--endings", action="store_true", help="add the chance of ending at each date")
     price.add_argument("--compare", action="store_true", help="add what the limit costs, and the barrier shift")
     price.add_argument("--out", metavar="DIR", help="a run directory for the networks to write, or to continue")
 

@@ -10,7 +10,7 @@ from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.problem import Problem
 from cbsde_pl.problem.spec import problem_from
-from cbsde_pl.report.summary import greek_lines, reserve_lines, result_lines
+from cbsde_pl.report.summary import ending_lines, greek_lines, reserve_lines, result_lines
 
 
 def price_command(arguments: Namespace) -> None:
@@ -24,6 +24,9 @@ def price_command(arguments: Namespace) -> None:
     if arguments.greeks:
         data["greeks"] = quote.greeks()
         lines += [("", ""), *greek_lines(data["greeks"], noise_alone=quote.method != "grid")]
+    if arguments.endings:
+        data["endings"] = quote.endings()
+        lines += [("", ""), *ending_lines(data["endings"])]
     if arguments.compare or arguments.level:
         data["compare"] = quote.compare(*arguments.level)
         lines += [("", ""), *reserve_lines(data["compare"])[1:]]

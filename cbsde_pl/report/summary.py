@@ -73,6 +73,16 @@ def greek_lines(greeks: Mapping[str, Any], noise_alone: bool = True) -> list[tup
     return lines + [(name, f"left out. {reason}") for name, reason in greeks["left_out"].items()]
 
 
+def ending_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """More dates than fit on a screen are taken in groups."""
+    dates, life = found["dates"], with_error(round(found["expected_life"], 4), found["noise"]["expected_life"])
+    early, size = dates[:-1], max(1, -(-(len(dates) - 1) // 24))
+    groups = [*(early[k : k + size] for k in range(0, len(early), size)), dates[-1:]]
+    spans = [" to ".join(dict.fromkeys(f"{entry['t']:.3g}" for entry in (group[0], group[-1]))) for group in groups]
+    chances = [f"{sum(entry['chance'] for entry in group):.1%}" for group in groups]
+    return [("expected life", life), *((f"ends at {s}", c) for s, c in zip(spans, chances, strict=True))]
+
+
 def reserve_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = [
         (label, with_error(found[key], found[error]))

@@ -28,7 +28,20 @@ from audit_problems import (
 )
 from scipy import integrate, stats
 
-from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, Fix, KnockOut, Pay, Problem
+from cbsde_pl import (
+    BlackScholes,
+    Box,
+    Cash,
+    DifferentialRates,
+    Dividends,
+    Fix,
+    IssuerCall,
+    KnockIn,
+    KnockOut,
+    Pay,
+    Problem,
+    Quanto,
+)
 
 _EVENTS_ONLY = {"time.dates": 1}
 #: The right prices must be better than the error bars.
@@ -166,7 +179,7 @@ def _note(sigma: float, rate: float, dividend: float, maturity: float, dates: in
     ).price()
 
 
-def _note_on(underlying: str, market: Any, rate: float, dim: int, maturity: float, *terms: Any) -> Problem:
+def note_on(underlying: str, market: Any, rate: float, dim: int, maturity: float, *terms: Any) -> Problem:
     dates, low, limit = terms
     events = [Pay(f"0.03 * ({underlying} > {low})", dates), KnockOut(f"{underlying} > 1.05", dates, 1)]
     payoff, box = (
@@ -181,7 +194,7 @@ def _note_on(underlying: str, market: Any, rate: float, dim: int, maturity: floa
 def thirty_years(rng: Random) -> Drawn:
     sigma, (rate, dividend) = between(rng, 0.12, 0.35), _rates(rng)
     terms = (int(rng.choice([6, 30])), round(rng.uniform(0.5, 0.8), 2), between(rng, 1.2, 4))
-    problem = _note_on("x", BlackScholes(0.07, sigma, dividend=dividend), rate, 1, 30, *terms)
+    problem = note_on("x", BlackScholes(0.07, sigma, dividend=dividend), rate, 1, 30, *terms)
     return Drawn("thirty years", problem, _note(sigma, rate, dividend, 30, *terms))
 
 
@@ -196,7 +209,7 @@ def basket_note(rng: Random) -> Drawn:
     dates, low = int(rng.choice([2, 4, 12])), round(rng.uniform(0.65, 0.85), 2)
     limit = math.inf if rng.random() < 0.3 else between(rng, 0.7, 6)
     right = _note(variance**0.5, rate, dividend, maturity, dates, low, limit / weights.max())
-    return Drawn("basket note", _note_on(basket, market, rate, dim, maturity, dates, low, limit), right)
+    return Drawn("basket note", note_on(basket, market, rate, dim, maturity, dates, low, limit), right)
 
 
 def memory(rng: Random) -> Drawn:
@@ -257,9 +270,63 @@ def memory(rng: Random) -> Drawn:
     return Drawn(name, problem, *simulated(value, dates, rng))
 
 
+def callable_note(rng: Random) -> Drawn:
+    """One that its issuer may call, on an asset that may be quanto, with a funding spread and late payments."""
+    sigma, maturity, (rate, dividend) = between(rng, 0.15, 0.4), between(rng, 0.7, 3), _rates(rng)
+    dates, low, limit = int(rng.choice([4, 6, 12])), round(rng.uniform(0.6, 0.85), 2), between(rng, 1.5, 5)
+    coupon, spread, late = (
+        round(maturity / dates * rng.uniform(0.06, 0.14), 4),
+        _rates(rng)[0] / 3,
+        between(rng, 0.01, 0.1),
+    )
+    foreign, fx_vol, rho = _rates(rng)[0], between(rng, 0.05, 0.2), round(rng.uniform(-0.6, 0.6), 2)
+    quanto = Quanto(foreign, fx_vol, rho) if rng.random() < 0.5 else None
+    growth, paid = (foreign - rho * sigma * fx_vol if quanto else rate) - dividend, math.exp(-(rate + spread) * late)
+    grid = Grid(
+        *(sigma, rate + spread, maturity, lambda x: np.where(x > low, 1, x), (-limit, limit), "cash"),
+        dividend=rate + spread - growth,
+        dates=dates,
+        nodes=_NODES,
+        event=lambda x, v: paid * coupon * (x > low) + np.minimum(v, 1),
+    )
+    payments = (maturity * np.arange(1, dates + 1) / dates + late).tolist()
+    problem = Problem(
+        *(BlackScholes(0.07, sigma, dividend=dividend, quanto=quanto), DifferentialRates(rate, spread=spread)),
+        *(f"where(x > {low}, 1, x)", Cash(Box(-limit, limit)), [1], maturity),
+        events=[Pay(f"{coupon} * (x > {low})", dates, paid=payments), IssuerCall(1, dates)],
+        settings=_EVENTS_ONLY,
+    )
+    return Drawn("callable" + ", quanto" * bool(quanto), problem, grid.price())
+
+
+def knock_in_or_dividends(rng: Random) -> Drawn:
+    """A put that is knocked in at any time, or a digital under a limit on a stock that pays cash."""
+    sigma, maturity, (rate, dividend) = between(rng, 0.15, 0.4), between(rng, 0.3, 2), _rates(rng)
+    level, funding = round(math.exp(-sigma * maturity**0.5 * rng.uniform(0.2, 1.5)), 3), DifferentialRates(rate)
+    if rng.random() < 0.5:
+        out = untouched(
+            lambda w: max(-math.expm1(w), 0), math.log(level), rate - dividend - sigma**2 / 2, sigma, maturity
+        )
+        put = _call(1, 1, sigma, rate, dividend, maturity) - math.exp(-dividend * maturity) + math.exp(-rate * maturity)
+        market, events = BlackScholes(0.07, sigma, dividend=dividend), [KnockIn("hit", f"x < {level}", "always")]
+        problem = Problem(market, funding, "hit * pos(1 - x)", None, [1], maturity, events=events)
+        return Drawn("knock-in, always", problem, put - math.exp(-rate * maturity) * out)
+    when, cash, limit = round(maturity * rng.uniform(0.1, 0.9), 3), between(rng, 0.005, 0.08), between(rng, 3, 20)
+
+    def after(normal: float) -> float:
+        spot = max(math.exp((rate - sigma**2 / 2) * when + sigma * when**0.5 * normal) - cash, 1e-9)
+        low, high = (_call(spot, strike, sigma, rate, 0, maturity - when) for strike in (1 - 1 / limit, 1))
+        return float(limit * (low - high) * stats.norm.pdf(normal))
+
+    market = BlackScholes(0.07, sigma, cash_dividends=Dividends([when], [cash]))
+    problem = Problem(market, funding, "x > 1", Box(-limit, limit), [1], maturity)
+    return Drawn("cash dividend", problem, math.exp(-rate * when) * integrate.quad(after, -9, 9, limit=200)[0])
+
+
 #: Every thirty seeds in a row have this mixture.
 FAMILIES: list[Any] = [
-    *[functools.partial(one_asset, nodes=_NODES)] * 7,
+    *[functools.partial(one_asset, nodes=_NODES)] * 5,
+    *[callable_note, knock_in_or_dividends],
     *[functools.partial(term_sheet, nodes=_NODES)] * 2,
     *[worst_of_note, diffusion, beside_a_barrier, volatility, memory, basket_note] * 2,
     *[functools.partial(several_assets, most=3)] * 2,

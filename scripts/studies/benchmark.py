@@ -28,7 +28,7 @@ from hedges import CLAIMS, hedge_errors
 
 from cbsde_pl import Problem, solve
 from cbsde_pl.allocator import keep_memory
-from cbsde_pl.api import solving
+from cbsde_pl.api import refinement, running
 from cbsde_pl.api.refinement import Refinement
 from cbsde_pl.cli.printing import show_table
 from cbsde_pl.config.schema import make_settings
@@ -117,25 +117,6 @@ class Benchmark:
                     "MB": result["megabytes"],
                 }
 
-    def quantlib(self) -> Iterator[Row]:
-        """Unconstrained claims by both, neither with its start-up."""
-        if importlib.util.find_spec("QuantLib") is None:
-            print("skipped: QuantLib is not installed")
-            return
-        from quantlib_peer import PEERS
-
-        for name, (peer, case) in PEERS.items():
-            began = time.monotonic()
-            theirs, seconds = peer(), time.monotonic() - began
-            ours = solve(case.problem(), progress=False).result
-            yield {
-                "case": name,
-                "our error": f"{ours['price'] / case.price - 1:+.4%}",
-                "our seconds": round(ours["seconds"], 1),
-                "QuantLib's error": f"{theirs / case.price - 1:+.4%}",
-                "its seconds": float(f"{seconds:.2g}"),
-            }
-
     def hedges(self) -> Iterator[Row]:
         """Errors along the paths at the shares of T in ``SHARES``, beside the run's own estimates of the first four."""
         for name, seed in itertools.product(CLAIMS, self.options.seeds):
@@ -190,8 +171,8 @@ class Benchmark:
                 "search": [(FunctionSearch, "__call__"), (NetworkSearch, "__call__")],
                 "simulation": [(Step, "known_part")],
                 "least squares": [(LeastSquares, "fit"), (LeastSquares, "repeat")],
-                "check": [(solving, "_conclude"), (Refinement, "_checked")],
-                "serial": [(solving, "discretise"), (TrainingContext, "points"), (Network, "successor")],
+                "check": [(running, "_conclude"), (Refinement, "_checked")],
+                "serial": [(refinement, "discretise"), (TrainingContext, "points"), (Network, "successor")],
             }
             with clock.watching(parts):
                 began = time.monotonic()
@@ -314,7 +295,7 @@ class Clock:
 
 
 def main() -> None:
-    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer", "quantlib")
+    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

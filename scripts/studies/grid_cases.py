@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from audit_extremes import note_on
 from cases import CASES, Case
 
-from cbsde_pl import BlackScholes, DifferentialRates, Dividends, Exercise, KnockOut, Problem
+from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, Dividends, Exercise, Fix, KnockOut, Pay, Problem
 
 
 class Kind(NamedTuple):
@@ -47,6 +48,12 @@ def _daily_barrier(sigma: list[float], free: float, limited: float) -> dict[str,
     market = (f"problem.dim={len(sigma)}", f"problem.dynamics.sigma={sigma}", "problem.dynamics.correlation=0.6")
     changes, name = (*market, "problem.parameters.dates=252"), f"daily_barrier_{len(sigma)}d"
     return _both(name, "reverse_convertible", free, limited, *changes)
+
+
+def _basket_note(weights: list[float], price: float) -> Case:
+    """A three-year autocallable on a geometric basket. The price is that of the one asset to which it comes down."""
+    basket, market = f"exp(dot(log(x), {weights}))", BlackScholes(0.07, [0.2, 0.25, 0.3][-len(weights) :], 0.6)
+    return Case(lambda: note_on(basket, market, 0.03, len(weights), 3, 12, 0.7, 2), price, 0)
 
 
 _LADDER = {
@@ -96,6 +103,18 @@ _ONE_ASSET = {
         events=[Exercise("pos(x - 2800)", "always")],
     ),
 }
+_SPREAD = _claim(59.1059, ([0.3, 0.2], 0.5), 0.03, "100 * (x[0] > x[1])", Cash(Box(-500, 500)), [100, 100], 1)
+#: By Spitzer's identity.
+_LOOKBACK = _claim(23.11330, (0.3,), 0.03, "high - x", None, [100], 1, events=[Fix("high", 100, "max(high, x)", 252)])
+_REDEMPTION = [
+    Pay("min(pos(x - 100), 30 - gains)", 12),
+    Fix("gains", 0, "gains + pos(x - 100)", 12),
+    KnockOut("gains >= 30", 12),
+]
+#: From 2^24 Sobol points.
+_TARGET = _claim(19.2482, (0.2,), 0.03, "0", None, [100], 1, events=_REDEMPTION)
+#: From 2^24 Sobol points.
+BASKET_CALL = _claim(11.1704, (0.3, 0.5), 0.03, "pos(mean(x) - 100)", None, [100] * 3, 1)
 TABLE = {
     "one asset": Kind(1e-4, 1, _ONE_ASSET),
     "two assets": Kind(
@@ -106,7 +125,8 @@ TABLE = {
         5e-4,
         10,
         _known("heston_digital", "heston_call", "heston_lewis", "average_as_factor")
-        | _known("asian_call", "asian_digital_free", "asian_digital"),
+        | _known("asian_call", "asian_digital_free", "asian_digital")
+        | {"running_maximum": _LOOKBACK, "target_redemption": _TARGET},
     ),
     "three assets": Kind(
         3e-4,
@@ -120,6 +140,11 @@ TABLE = {
         1e-3,
         20,
         _known("correlation_one")
-        | {"basket_call_3d": _claim(11.1704, (0.3, 0.5), 0.03, "pos(mean(x) - 100)", None, [100] * 3, 1)},
+        | {"basket_call_3d": BASKET_CALL}
+        | {
+            "spread_digital": _SPREAD,
+            "basket_note_2d": _basket_note([0.6, 0.4], 1.033220),
+            "basket_note_3d": _basket_note([0.5, 0.3, 0.2], 1.061149),
+        },
     ),
 }

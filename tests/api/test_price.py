@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from audit_extremes import untouched
 from grid_cases import haug, window
 from scipy.stats import norm
 from support import TINY, cbsde, claim, shipped
@@ -17,6 +18,7 @@ from cbsde_pl import (
     DifferentialRates,
     Fix,
     InputError,
+    IssuerCall,
     KnockOut,
     Pay,
     price,
@@ -179,3 +181,25 @@ def test_grid_and_networks_agree_on_two_assets_where_inner_facelifts_bind():
     assert grid.price - at_maturity.price > 20 * (grid.error + solution.error)
     assert abs(solution.price - grid.price) < 2 * (grid.error + solution.error)
     assert solution.result["delta"] == pytest.approx(grid.delta, abs=0.02)
+
+
+def test_the_chances_of_ending_are_those_of_the_barrier():
+    found = price(claim(constraint=None, events=[KnockOut("x > 1", [0.5])])).endings()
+    first, noise = norm.cdf(0.005 / 0.3 * 0.5**0.5), found["noise"]["chance"]
+    assert found["dates"] == [
+        {"t": t, "chance": pytest.approx(p, abs=3 * noise)} for t, p in ((0.5, first), (1, 1 - first))
+    ]
+    assert found["expected_life"] == pytest.approx(1 - first / 2, abs=3 * found["noise"]["expected_life"])
+    watched = price(claim(constraint=None, events=[KnockOut("x < 0.8", "always")])).endings()
+    alive = untouched(lambda w: 1, math.log(0.8), 0.005, 0.3, 1)
+    assert watched["dates"][-1]["chance"] == pytest.approx(alive, abs=0.012)  # the last step's touches end at T too
+
+
+def test_the_issuer_calls_where_the_claim_is_worth_more_than_the_call():
+    found = price(claim("x", None, events=[IssuerCall(1.1, [0.5])])).endings()
+    assert found["dates"][0] == {
+        "t": 0.5,
+        "chance": pytest.approx(norm.sf((math.log(1.1) - 0.0025) / 0.045**0.5), abs=0.01),
+    }
+    assert price(shipped("american_put", "problem.x0=25")).endings()["expected_life"] == 0
+    assert "ends at 3 " in cbsde("price", "phoenix_1d", "--endings").out

@@ -256,7 +256,6 @@ def test_a_claim_with_no_finite_price_is_refused(problem):
 
 def test_growth_past_a_barrier_that_is_watched_always_does_not_count():
     capped, by_rebate = (
-        price(stock("pos(x - 100)", Box(0, 0.6), KnockOut("x >= 120", "always", pays)))
-        for pays in ("x - 100", 20)
+        price(stock("pos(x - 100)", Box(0, 0.6), KnockOut("x >= 120", "always", pays))) for pays in ("x - 100", 20)
     )
     assert capped.price == pytest.approx(by_rebate.price, abs=by_rebate.error)
