@@ -44,10 +44,13 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
                 assert outcome.status == 0, outcome.err
 
 
-@pytest.mark.benchmark
+@pytest.mark.slow
 def test_the_readmes_note_has_the_figures_that_it_states():
-    solution = cbsde_pl.solve(cbsde_pl.Problem.from_config("autocallable"))
-    assert [solution.price, solution.compare()["reserve"]] == pytest.approx([98.12, 1.76], abs=0.03)
+    scope = {}
+    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1], scope)
+    quote, cost = scope["quote"], scope["quote"].compare("70")
+    assert [quote.price, cost["reserve"]] == pytest.approx([98.12, 1.76], abs=0.01)
+    assert (quote.error < 0.01, cost["shifts"][0]["shifted"]) == (True, pytest.approx(65.6, abs=0.05))
 
 
 def test_every_key_and_function_is_documented():

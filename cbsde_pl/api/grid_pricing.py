@@ -52,7 +52,7 @@ class GridPricing:
             )
         # In money for a standard deviation of each coordinate, so that a delta that is all but 0 does not warn.
         moves = np.array([spread.length for spread in grids.survey.spreads])
-        if hedge.error @ moves > _DELTA_ERROR * max(np.abs(hedge.value) @ moves, 0.05 * grids.scale(price)):
+        if hedge.error @ moves > _DELTA_ERROR * max(np.abs(hedge.value) @ moves, 0.1 * grids.scale(price)):
             notes.append(
                 f"Delta is uncertain by {', '.join(f'{part:.2g}' for part in hedge.error)}. The value may jump or "
                 "bend sharply at x0."

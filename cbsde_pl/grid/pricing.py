@@ -108,8 +108,10 @@ class Grids:
         survey, laws = self.survey, self.survey.memory.laws
         nodes = np.mean([self.nodes(resolution, law) for law in laws[:: 1 + len(laws) // 16]])
         steps = self.steps(resolution) if self._stepped else len(self.timetable.stretches)
-        date = 25 + 100 * survey.oblique + 80 * 3 ** len(survey.memory.continuous) * bool(survey.memory.continuous)
-        date *= survey.splits
+        lookups = len(survey.memory.continuous)
+        date = survey.splits * (
+            25 + 100 * survey.oblique + (80 * 3**lookups if survey.memory.extrapolates else 30 * lookups)
+        )
         return float((nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date))
 
     @property

@@ -291,8 +291,12 @@ def callable_note(rng: Random) -> Drawn:
     )
     payments = (maturity * np.arange(1, dates + 1) / dates + late).tolist()
     problem = Problem(
-        *(BlackScholes(0.07, sigma, dividend=dividend, quanto=quanto), DifferentialRates(rate, spread=spread)),
-        *(f"where(x > {low}, 1, x)", Cash(Box(-limit, limit)), [1], maturity),
+        BlackScholes(0.07, sigma, dividend=dividend, quanto=quanto),
+        DifferentialRates(rate, spread=spread),
+        payoff=f"where(x > {low}, 1, x)",
+        constraint=Cash(Box(-limit, limit)),
+        x0=[1],
+        maturity=maturity,
         events=[Pay(f"{coupon} * (x > {low})", dates, paid=payments), IssuerCall(1, dates)],
         settings=_EVENTS_ONLY,
     )

@@ -51,7 +51,7 @@ def _daily_barrier(sigma: list[float], free: float, limited: float) -> dict[str,
 
 
 def _basket_note(weights: list[float], price: float) -> Case:
-    """A three-year autocallable on a geometric basket. The price is that of the one asset to which it comes down."""
+    """A three-year autocallable on a geometric basket, whose price is that of one asset."""
     basket, market = f"exp(dot(log(x), {weights}))", BlackScholes(0.07, [0.2, 0.25, 0.3][-len(weights) :], 0.6)
     return Case(lambda: note_on(basket, market, 0.03, len(weights), 3, 12, 0.7, 2), price, 0)
 

@@ -127,6 +127,7 @@ def test_the_grid_says_why_it_does_not_take_a_problem(reason):
         price(UNSUITABLE[reason](), method="grid")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cbsde_pl.AccuracyWarning")
 def test_the_networks_take_what_the_grid_does_not():
     quote = price(UNSUITABLE["has 4 coordinates"](), 1, settings=TINY, progress=False)
@@ -177,7 +178,7 @@ def test_grid_and_networks_agree_on_two_assets_where_inner_facelifts_bind():
         driver=DifferentialRates(0.05, running=ramp),
     )
     grid, at_maturity = (price(problem, 3, settings={"facelift.inner": inner}) for inner in (True, False))
-    solution = solve(problem, 3, progress=False)
+    solution = solve(problem, 3, substeps=2, settings={"optim.budget": 0.3}, progress=False)
     assert grid.price - at_maturity.price > 20 * (grid.error + solution.error)
     assert abs(solution.price - grid.price) < 2 * (grid.error + solution.error)
     assert solution.result["delta"] == pytest.approx(grid.delta, abs=0.02)

@@ -172,16 +172,16 @@ CLOSED_FORMS = {
         stock("100 * (sqrt(prod(x)) > 100)", Cash(Box(-300, 300)), **PAIR),
         basket_spread(100 / 600),
     ),
-    "such a jump under a loose limit": lambda: (
-        stock("100 * (sqrt(prod(x)) > 100)", Cash(Box(-3e4, 3e4)), **PAIR),
-        basket_spread(100 / 6e4),
-    ),
     "a net limit that the box implies": lambda: (
         stock("100 * (x[0] > 100)", [Box(-5, 5), Net(-10, 10)], sigma=[0.3, 0.2], rho=0.5),
         5 * spread_call(80, 100),
     ),
 }
 SLOWER_FORMS = {
+    "an oblique jump under a loose limit": lambda: (
+        stock("100 * (sqrt(prod(x)) > 100)", Cash(Box(-3e4, 3e4)), **PAIR),
+        basket_spread(100 / 6e4),
+    ),
     "a barrier that moves": lambda: (
         stock("pos(x - 100)", None, KnockOut("x < 90 * exp(0.08 * t)", "always")),
         down_and_out(0.3, -0.015, 90, 0.08),
