@@ -1,6 +1,7 @@
 """Functions that have every jump and kink of a claim, from which its levels are found."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,14 +28,28 @@ class Probe(NamedTuple):
     is_barrier: bool = False
 
     def features(self, lines: np.ndarray, axis: int, chart: Chart, u: np.ndarray) -> Features:
-        """A corridor narrower than the spacing of ``u`` is found by a closer look where a comparison turns."""
-        found = features(self.function, lines, axis, chart, u)
-        turns = features(self.comparisons, lines, axis, chart, u) if self.comparisons else Features([], [], False)
-        for x in {*turns.jumps, *turns.kinks} - {*found.kinks}:
-            close = features(self.function, lines, axis, chart, chart(x) + (u[1] - u[0]) * np.linspace(-4.01, 4, 1024))
-            known = np.array([np.inf, *found.jumps])
-            found.jumps.extend(y for y in close.jumps if np.abs(chart(known) - chart(y)).min() > 1e-6 * (u[1] - u[0]))
-        return found
+        """Where a comparison turns counts as a level, though no line may show a jump there.
+
+        A closer look there finds a corridor that is narrower than the spacing of ``u``.
+        """
+        found, cell = features(self.function, lines, axis, chart, u), u[1] - u[0]
+        if self.comparisons is None:
+            return found
+        turns, jumps = features(self.comparisons, lines, axis, chart, u), found.jumps
+        places = sorted({*turns.jumps, *turns.kinks} - {*found.kinks})
+        close = (
+            features(self.function, lines, axis, chart, chart(x) + cell * np.linspace(-4.01, 4, 1024)) for x in places
+        )
+        for x in itertools.chain(turns.jumps, *(each.jumps for each in close)):
+            jumps += [x] * all(abs(chart(known) - chart(x)) > 1e-6 * cell for known in jumps)
+        return Features(jumps, found.kinks, found.oblique or turns.oblique)
+
+    def telling(self, x: np.ndarray, axis: int, count: int) -> np.ndarray:
+        """Of many states x (n, d), a few at which an axis matters. A claim may be flat along most lines."""
+        other = x.copy()
+        other[:, axis] = np.roll(x[:, axis], 1)
+        change = np.abs(self.function(other) - self.function(x))
+        return x[np.concatenate([np.flatnonzero(change)[: count // 2], change.argsort()[-count // 2 :]])]
 
 
 def probes(model: Model, moments: Sequence[float], running: Sequence[float], size: float) -> Iterator[Probe]:

@@ -180,6 +180,9 @@ class Survey:
         u, jumps, kinks = np.linspace(low, high, _POINTS * (8 if alone else 1)), list[float](), list[float]()
         for probe in probes(model, self._moments, self._running_times, self.size) if high > low else ():
             lines = self._states(probe.t, self._market(1 if alone else _LINES))
+            if model.noises > 1:
+                many = self._states(probe.t, np.vstack([self._market(1024, width) for width in (0.7, 2.5)]))
+                lines = np.vstack([lines, probe.telling(many, axis, _LINES // 2)])
             found = probe.features(lines if alone else np.vstack([lines, self._nudged(lines)]), axis, chart, u)
             self.oblique |= found.oblique
             self.oblique_barrier |= found.oblique and probe.is_barrier

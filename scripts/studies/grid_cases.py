@@ -28,7 +28,7 @@ def _both(name: str, config: str, free: float, limited: float, *overrides: str) 
 
 
 def _claim(price: float, market: tuple[Any, ...], rate: float, *rest: Any, **more: Any) -> Case:
-    """``market`` is the arguments of BlackScholes after mu, and ``rest`` the payoff, the constraint, x0 and the maturity."""
+    """``market`` is what follows mu in BlackScholes, and ``rest`` the payoff, the constraint, x0 and T."""
     dynamics, driver = BlackScholes(0.07, *market), DifferentialRates(rate)
     return Case(lambda: Problem(dynamics, driver, *rest, settings={"time.dates": 1}, **more), price, 0)
 

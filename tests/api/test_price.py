@@ -68,7 +68,7 @@ def test_the_greeks_of_a_window_are_differences_of_prices():
             "driver": DifferentialRates(rate),
             "x0": [spot],
         }
-        return price(dataclasses.replace(window(), **changes), tolerance=1e-6).price
+        return price(dataclasses.replace(window(), **changes)).price
 
     delta, vega = (at(spot=100.1) - at(spot=99.9)) / 0.2, (at(sigma=0.252) - at(sigma=0.248)) / 0.004
     assert_greeks(price(window()).greeks(), delta=[delta], vega=[vega], rho=(at(rate=0.052) - at(rate=0.048)) / 0.004)
@@ -79,7 +79,7 @@ def test_the_greeks_of_an_exchange_option():
     sigma = math.sqrt(0.07)
     up, density = norm.cdf(sigma / 2), norm.pdf(sigma / 2)
     assert_greeks(
-        price(problem, 1).greeks(),
+        price(problem, 1, tolerance=0.002).greeks(),
         delta=[up, up - 1],
         gamma=density / sigma * np.array([[1, -1], [-1, 1]]),
         theta=-density * sigma / 2,
@@ -177,8 +177,8 @@ def test_grid_and_networks_agree_on_two_assets_where_inner_facelifts_bind():
         dynamics=BlackScholes(0.07, [0.3, 0.2], 0.4),
         driver=DifferentialRates(0.05, running=ramp),
     )
-    grid, at_maturity = (price(problem, 3, settings={"facelift.inner": inner}) for inner in (True, False))
-    solution = solve(problem, 3, substeps=2, settings={"optim.budget": 0.3}, progress=False)
+    grid, at_maturity = (price(problem, 2, settings={"facelift.inner": inner}) for inner in (True, False))
+    solution = solve(problem, 2, substeps=3, settings={"optim.budget": 0.2, "sampling.points": 2048}, progress=False)
     assert grid.price - at_maturity.price > 20 * (grid.error + solution.error)
     assert abs(solution.price - grid.price) < 2 * (grid.error + solution.error)
     assert solution.result["delta"] == pytest.approx(grid.delta, abs=0.02)

@@ -213,6 +213,15 @@ def test_closed_forms(name):
     assert_within_the_bar(*(CLOSED_FORMS | SLOWER_FORMS)[name](), bar=3e-4)
 
 
+@pytest.mark.parametrize(
+    "payoff", ["min(x) > 94 and max(x) < 103", lambda x: 1.0 * ((x.amin(1) > 94) & (x.amax(1) < 103))]
+)
+def test_the_levels_of_a_small_box_are_found_on_every_axis(payoff):
+    survey = Grids(stock(payoff, sigma=[0.22, 0.21, 0.35], rho=0.2)._model, Settings()).survey
+    assert [axis.anchors[1:-1].tolist() for axis in survey.axes] == [[94, 100, 103]] * 3
+    assert not survey.oblique
+
+
 @settings(max_examples=10)
 @given(st.floats(0.01, 1.5), st.floats(0.02, 5), st.floats(-1.5, 1.5), st.floats(0.02, 0.9))
 def test_a_digital_under_any_limit_is_a_call_spread(sigma, maturity, moneyness, width):
