@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.errors import NotFiniteError
+from cbsde_pl.grid.mesh import Mesh, cell_widths
 from cbsde_pl.problem.events.base import Event, Outcome
 from cbsde_pl.problem.problem import Model
 
@@ -19,15 +20,18 @@ def happen(event: Event, t: float, x: Tensor) -> Outcome:
 
 
 class Happenings:
-    """``events`` at t, from the states x (n, d). ``after`` (n, d) are the states that follow."""
+    """``events`` at t, from the states x (n, d). ``after`` (n, d) are the states that follow.
 
-    def __init__(self, events: Sequence[Event], t: float, x: Tensor) -> None:
+    If x are the points of a ``mesh``, the values around the edge of a choice become averages.
+    """
+
+    def __init__(self, events: Sequence[Event], t: float, x: Tensor, mesh: Mesh | None = None) -> None:
         self._steps: list[Callable[[np.ndarray], Any]] = []
         for event in events:
             paid, ended, x = happen(event, t, x)
             cash, ends = paid.numpy(), ended.numpy()
             if ends.any() and event.is_choice:
-                self._steps.append(functools.partial(np.maximum if event.chooser > 0 else np.minimum, cash))
+                self._steps.append(functools.partial(_chosen, event.chooser, cash, None if event.always else mesh))
             elif ends.any():
                 self._steps.append(functools.partial(np.where, ends, cash))
             elif cash.any():
@@ -39,6 +43,32 @@ class Happenings:
         for step in reversed(self._steps):
             later = step(later)
         return later
+
+
+def _chosen(chooser: int, cash: np.ndarray, mesh: Mesh | None, later: np.ndarray) -> np.ndarray:
+    values = np.maximum(cash, later) if chooser > 0 else np.minimum(cash, later)
+    if mesh is None:
+        return values
+    gain = (chooser * (cash - later)).reshape(mesh.shape)
+    for axis in range(mesh.noises):
+        first = np.ravel_multi_index(np.nonzero(np.diff(gain > 0, axis=mesh.dim(axis))), mesh.shape)
+        second, nodes, place = first + mesh.stride(axis), mesh.axes[axis], mesh.places(axis, first)
+        # Each axis sees the whole of the edge, so they share it by how steeply they cross it.
+        steepness = [_rise(gain, mesh, other, first) ** 2 for other in range(mesh.noises)]
+        near, far = np.abs(gain.take(first)), np.abs(gain.take(second))
+        edge = near / (near + far)
+        area = chooser * steepness[axis] / (sum(steepness) + 1e-300) * np.diff(nodes)[place] * far * edge / 2
+        values[first] -= (2 - edge) / 3 * area / cell_widths(nodes)[place]
+        values[second] -= (1 + edge) / 3 * area / cell_widths(nodes)[place + 1]
+    return values
+
+
+def _rise(values: np.ndarray, mesh: Mesh, axis: int, flat: np.ndarray) -> np.ndarray:
+    """Along an axis, at some nodes: the slope, for the length of the axis's middle half."""
+    nodes, place = mesh.axes[axis], mesh.places(axis, flat)
+    start, place = flat - mesh.stride(axis) * (place + 1 == len(nodes)), place.clip(max=len(nodes) - 2)
+    length = nodes[3 * len(nodes) // 4] - nodes[len(nodes) // 4]
+    return (values.take(start + mesh.stride(axis)) - values.take(start)) / np.diff(nodes)[place] * length
 
 
 def payoff_at(model: Model, x: Tensor) -> np.ndarray:

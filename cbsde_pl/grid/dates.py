@@ -113,8 +113,8 @@ class Dates:
             added = self._twins[axis].added if fallen is None else fallen
             refined = added(refined, fine.dim(axis))
         plan = self._plans.get(events)
-        if plan is None or plan[0] is not later or not all(event.steady for event in events):
-            happenings, lookup = Happenings(events, t, fine.points), None
+        if plan is None or plan[0] is not later or not t or not all(event.steady for event in events):
+            happenings, lookup = Happenings(events, t, fine.points, fine if t else None), None
             if happenings.after is not fine.points or later is not memory:
                 mesh = Mesh([*fine.axes[:noises], *after.axes[noises:]], noises)
                 market = np.arange(fine.size) % (fine.stride(0) * len(fine.axes[0]))

@@ -204,3 +204,16 @@ def test_the_issuer_calls_where_the_claim_is_worth_more_than_the_call():
     }
     assert price(shipped("american_put", "problem.x0=25")).endings()["expected_life"] == 0
     assert "ends at 3 " in cbsde("price", "phoenix_1d", "--endings").out
+
+
+def test_the_edge_of_a_call_between_nodes_does_not_blur_the_greeks():
+    def at(sigma):
+        return price(
+            shipped(
+                "callable_3d",
+                "problem.dim=1",
+                *(f"problem.dynamics.{key}" for key in (f"sigma={sigma}", "dividend=0.005", "correlation=0")),
+            )
+        )
+
+    assert_greeks(at(0.23).greeks(), vega=[(at(0.231).price - at(0.229).price) / 0.002])
