@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from cbsde_pl.api.ended_claim import EndedClaim, has_ended
 from cbsde_pl.api.quote import Priced
 from cbsde_pl.api.refinement import may_correct
 from cbsde_pl.api.running import run_solver
@@ -49,6 +50,8 @@ _REMEDIES = {
 
 def by_networks(problem: Problem, settings: Settings, out: Out, progress: bool) -> tuple[Priced, str]:
     """The figures, and why a whole solve was needed for them, if it was."""
+    if has_ended(model_of(problem)):
+        return EndedClaim(problem).priced(), ""
     try:
         return StrategyPricing(problem, settings, progress).priced(out), ""
     except UnsuitableError as error:

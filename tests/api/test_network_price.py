@@ -7,7 +7,7 @@ import sys
 import pytest
 from support import TINY, cbsde, claim, shipped
 
-from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, KnockOut, Pay, Quanto, price
+from cbsde_pl import AccuracyWarning, BlackScholes, Box, Cash, DifferentialRates, KnockOut, Pay, Quanto, price
 from cbsde_pl.strategy.tactics import Onward
 
 SMALL = ("phoenix_1d", "problem.maturity=0.75", "sampling.points=1024", "optim.budget=0.3", "check.paths=16384")
@@ -78,6 +78,13 @@ def test_the_bar_widens_to_cover_poor_networks(monkeypatch):
     quote = by_networks(shipped("max_call_5d", "problem.dim=2"), settings=settings)
     assert quote.result["error_parts"]["fit"] > 0.05
     assert abs(quote.price - 13.902) < quote.error
+
+
+def test_a_claim_that_is_knocked_out_today_is_worth_its_rebate():
+    with pytest.warns(AccuracyWarning, match="already knocked out"):
+        quote = by_networks(claim("min(x)", x0=[1] * 5, events=[KnockOut("min(x) < 1.1", "always", 3)]))
+    assert (quote.price, quote.error, quote.delta) == (3, 0, [0] * 5)
+    assert quote.greeks()["vega"] == [0] * 5 and quote.compare()["reserve"] == 0
 
 
 def test_any_other_problem_takes_a_whole_solve():

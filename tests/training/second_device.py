@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+import cbsde_pl
 from cbsde_pl import Box, Cash, L1Ball, Net, Problem, facelift, solve
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.constraints.intersection import Intersection
@@ -170,6 +171,18 @@ def price(name, *overrides, **settings):
     return solve(problem, 1, 1, settings=SMALL | settings, progress=False).price
 
 
+def quoted():
+    """The audit's wide search takes too many small operations for the emulation."""
+    problem = Problem.from_config("phoenix_2d", "problem.maturity=0.5")
+    settings = SMALL | {"check.paths": 256, "check.tolerance": 1}
+    with (
+        mock.patch("cbsde_pl.error_bar.regret.wide_moves", lambda decision, _, x, stream: x),
+        mock.patch("cbsde_pl.api.network_pricing.wide_moves", lambda decision, _, x, stream: x),
+        mock.patch.multiple("cbsde_pl.api.network_pricing", _MOST_LOSS=1, _FIT=1),
+    ):
+        return cbsde_pl.price(problem, method="network", settings=settings, progress=False).price
+
+
 def limits():
     """A whole solve under these takes too many small operations for the emulation."""
     x = torch.linspace(0.5, 2, 12, dtype=torch.float64).view(4, 3).to(ranks.choose_device(TrainerSettings()))
@@ -195,6 +208,7 @@ CASES = {
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
     "a callable note": lambda: price("reverse_convertible", *NOTE, "problem.constraint=none"),
+    "a price by a strategy": quoted,
     "a watched barrier": watched_barrier,
     "the paper's method": lambda: price("ladder_1d", **PAPER),
     "a function alone": lambda: facelift("x > 1", Box(-1, 1), 0, 2, settings=SMALL).value([0.5]).item(),
