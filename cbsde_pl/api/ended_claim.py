@@ -36,9 +36,9 @@ class EndedClaim:
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
         """Only a payment that is yet to be made depends on anything, and that on the rate."""
         model, dim, absent = self.model, self.model.noises, left_out(self.model)
-        shapes = {"delta": (dim,), "vega": (dim,), "dividend": (int(model.dynamics.is_traded.sum()),)}
-        shapes_of_pairs = dict.fromkeys(("gamma", "correlation"), (dim, dim))
-        zeros = {n: np.zeros(shapes.get(n) or shapes_of_pairs.get(n, ())).tolist() for n in GREEKS if n not in absent}
+        shapes = {"delta": [dim], "vega": [dim], "dividend": [int(model.dynamics.is_traded.sum())]}
+        shapes |= {"gamma": [dim, dim], "correlation": [dim, dim]}
+        zeros = {n: np.zeros(shapes.get(n, [])).tolist() for n in GREEKS if n not in absent}
         rho = (float(model.with_rate_shift(_SHIFT).opening.cash) - self.price) / _SHIFT
         return zeros | ({"rho": rho} if "rho" in zeros else {}) | {"noise": zeros, "left_out": absent}
 
