@@ -64,7 +64,8 @@ def quote_for(
                 warnings.warn(note, AccuracyWarning, stacklevel=4)
             count = pricing.grids.survey.coordinates
             few = f"the problem has {count} continuous coordinate{'s' * (count > 1)}"
-            return Quote(problem, "grid", few if method == "auto" else reason, found)
+            unused = ". It needs no run directory, and wrote none" * (out is not None)
+            return Quote(problem, "grid", (few if method == "auto" else reason) + unused, found)
     from cbsde_pl.api.network_pricing import by_networks  # Lightning takes seconds to import
 
     found, why_solved = by_networks(problem, settings, out, progress)
