@@ -21,6 +21,8 @@ from cbsde_pl.allocator import keep_memory
 from cbsde_pl.cli.printing import show_table
 
 Row = dict[str, Any]
+#: The right prices are known to about this share.
+_KNOWN = 3e-5
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -64,8 +66,19 @@ def greeks(pattern: str) -> Iterator[Row]:
         yield {"case": name, "prices' time": round(more / seconds, 1), "widest bar of a vega": f"{vega:.2%}"}
 
 
+def _refined(on_a_grid: Callable[[int], float], right: float) -> list[tuple[float, float]]:
+    """Errors and seconds on ever more nodes, until the error cannot be told from 0 or the time is long."""
+    tried = []
+    for nodes in (25, 35, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1600, 3200, 6400):
+        found, seconds = timed(functools.partial(on_a_grid, nodes))
+        tried.append((found / right - 1, seconds))
+        if abs(tried[-1][0]) < _KNOWN or seconds > 5:
+            break
+    return tried
+
+
 def quantlib(pattern: str) -> Iterator[Row]:
-    """Its finite differences are refined until they are as accurate as is asked of the grid, or take a minute."""
+    """Its finite differences are refined until they are as accurate as is asked of our grid, and as it is."""
     if importlib.util.find_spec("QuantLib") is None:
         print("skipped: QuantLib is not installed")
         return
@@ -74,11 +87,10 @@ def quantlib(pattern: str) -> Iterator[Row]:
     for name, (case, allowed, special, on_a_grid) in ((n, peer) for n, peer in PEERS.items() if re.search(pattern, n)):
         quote, seconds = _quoted(case.problem())
         row = {"case": name, "our error": f"{quote.price / case.price - 1:+.4%}", "seconds": round(seconds, 2)}
-        for nodes in (25, 35, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1600, 3200):
-            theirs, seconds = timed(functools.partial(on_a_grid, nodes))
-            if abs(theirs / case.price - 1) < allowed or seconds > 15:
-                break
-        row |= {"its grid's": f"{theirs / case.price - 1:+.4%}", "nodes": nodes, "its seconds": float(f"{seconds:.2g}")}
+        tried = _refined(on_a_grid, case.price)
+        for aim, error in (("as asked", allowed), ("as ours", max(abs(quote.price / case.price - 1), _KNOWN))):
+            found, seconds = next((pair for pair in tried if abs(pair[0]) < error), tried[-1])
+            row[f"its grid, {aim}"] = f"{found:+.4%} in {seconds:.2g} s"
         theirs, seconds = timed(special) if special else (None, 0.0)
         yield row | {
             "its other method's": theirs and f"{theirs / case.price - 1:+.4%}",

@@ -65,6 +65,7 @@ def test_any_three_counts_extrapolate_an_error_of_first_order_away():
     assert refinement.extrapolation(*prices, counts=(7, 3, 1)) == pytest.approx((0.1, 0), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_check_keeps_the_error_of_the_extrapolation_and_does_not_count_it_as_the_fits():
     solution = solve(put(), 5, settings=QUICK | {"check.enabled": True, "check.paths": 256, "check.tolerance": 1})
     result, again = solution.result, solution.check(256)
@@ -82,6 +83,7 @@ def test_a_run_with_the_default_dates_resumes_on_them(finished, tmp_path):
 
 @pytest.mark.filterwarnings("error::cbsde_pl.AccuracyWarning")
 @pytest.mark.parametrize("stored", [20, 3, [0.1]])
+@pytest.mark.slow
 def test_a_run_of_format_2_resumes_on_the_dates_that_it_took(finished, tmp_path, stored):
     """It took the solver's own count for 20 and for a list, and rounded any other up."""
     path = shutil.copytree(finished.directory, tmp_path / "run", ignore=shutil.ignore_patterns("result.json"))

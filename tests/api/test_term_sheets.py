@@ -167,7 +167,7 @@ def test_a_run_has_one_delta_whose_noise_holds_its_gap_to_a_second_estimate():
 
 def test_the_free_solve_is_as_quiet_as_the_solve_was(capfd):
     for progress in (False, True):
-        solution = solve(claim("min(x) > 1", x0=[1, 1]), 1, settings=TINY, progress=progress)
+        solution = solve(claim("x > 1", events=[KnockOut("x > 2", [1])]), 1, settings=TINY, progress=progress)
         capfd.readouterr()
         solution.backtest(8, 2)
         assert bool(capfd.readouterr().err) == progress
