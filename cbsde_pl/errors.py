@@ -20,6 +20,10 @@ class MisreadError(InputError):
     """Input that plainly means something else than it says. Earlier releases priced it."""
 
 
+class UnsuitableError(InputError):
+    """A method cannot price a problem soundly, and another may. The message says why."""
+
+
 class NotFiniteError(InputError):
     """A user's function returned NaN or an infinity."""
 
@@ -42,6 +46,13 @@ class AccuracyWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A network was asked about a point outside the region where it was trained."""
+
+
+def no_finite_price(where: str) -> NoFinitePriceError:
+    return NoFinitePriceError(
+        f"No finite price exists: {where} faster than any position allowed by the constraint can gain, so no capital "
+        "covers it. Widen the constraint to the payoff's slope far from x0, or cap the payoff."
+    )
 
 
 def nearest(word: object, known: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbsde_pl.api.quote import Priced
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.grid.values import values_at
 from cbsde_pl.problem.problem import Problem, model_of

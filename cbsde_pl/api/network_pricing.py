@@ -16,8 +16,7 @@ from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
 from cbsde_pl.error_bar.regret import Regret, regret_of, wide_moves
-from cbsde_pl.errors import AccuracyWarning
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import AccuracyWarning, UnsuitableError
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.risk import free_price, strategy_reserve

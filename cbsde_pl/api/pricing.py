@@ -8,8 +8,7 @@ from typing import Any
 from cbsde_pl.api.grid_pricing import GridPricing
 from cbsde_pl.api.quote import Quote
 from cbsde_pl.config.schema import merged_settings
-from cbsde_pl.errors import AccuracyWarning, InputError, nearest
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import AccuracyWarning, InputError, UnsuitableError, nearest
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.settings import METHODS, Settings
 from cbsde_pl.torch_state import torch_defaults

@@ -16,19 +16,14 @@ from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.lines import Side
 from cbsde_pl.grid.lookup import Lookup, MemoryNodes
 from cbsde_pl.grid.mesh import Mesh
-from cbsde_pl.problem.events.base import Event, through_events
+from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
-
-
-def boundaries(model: Model) -> list[Event]:
-    """The events that end the claim or set a flag at any time."""
-    return [event for event in model.events if event.always and not event.is_choice]
 
 
 def is_beyond(model: Model, t: float, x: np.ndarray) -> np.ndarray:
     """1 at the states x (n, d) beyond a barrier, and 0 at the others."""
     states = torch.from_numpy(x)
-    _, ends, after = through_events(boundaries(model), t, states, model.bare_payoff)
+    _, ends, after = through_events(model.barriers, t, states, model.bare_payoff)
     return (ends if after is states else ends | (after != states).any(1)).numpy().astype(float)
 
 

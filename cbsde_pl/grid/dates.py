@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from cbsde_pl.grid.barrier import boundaries
 from cbsde_pl.grid.claim import Happenings, payoff_at
 from cbsde_pl.grid.features import Function
 from cbsde_pl.grid.limits import Limits
@@ -138,7 +137,7 @@ class Dates:
         if torch.equal(moved := Happenings(moving, t, x).after[:, axis], x[:, axis]):
             return None
         # Beside a barrier the value is not smooth, and a cubic would overshoot.
-        walls = np.arange(len(nodes)) if boundaries(self.model) else np.array([0, 1, len(nodes) - 2, len(nodes) - 1])
+        walls = np.arange(len(nodes)) if self.model.barriers else np.array([0, 1, len(nodes) - 2, len(nodes) - 1])
         matrix, rows = np.zeros((len(x), len(nodes))), np.arange(len(x))
         for index, weight in MemoryNodes(nodes, walls).stencil(moved.numpy()):
             matrix[rows, index] += 1 if weight is None else weight

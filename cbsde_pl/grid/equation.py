@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from cbsde_pl.grid.barrier import Barrier, boundaries
+from cbsde_pl.grid.barrier import Barrier
 from cbsde_pl.grid.claim import running_at
 from cbsde_pl.grid.coefficients import Bump, Coefficients
 from cbsde_pl.grid.dates import Dates
@@ -24,7 +24,7 @@ def has_exact_flow(survey: Survey, axis: int) -> bool:
     """Whether an axis's lines are alike, and so many that a dense exponential pays."""
     linearised = survey.model.noises == 1 and not survey.model.driver.affine
     many = survey.coordinates > (2 if survey.breaks.market_varies else 1)
-    return many and survey.depends[axis, axis] == (axis,) and not (boundaries(survey.model) or linearised)
+    return many and survey.depends[axis, axis] == (axis,) and not (survey.model.barriers or linearised)
 
 
 class Equation:

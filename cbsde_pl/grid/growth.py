@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.errors import no_finite_price
 from cbsde_pl.grid.features import Function, along_lines
 from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.spread import Spread
-
-
-def no_finite_price(where: str) -> NoFinitePriceError:
-    return NoFinitePriceError(
-        f"No finite price exists: {where} faster than any position allowed by the constraint can gain, so no capital "
-        "covers it. Widen the constraint to the payoff's slope far from x0, or cap the payoff."
-    )
 
 
 def require_bounded(

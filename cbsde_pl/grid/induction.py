@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbsde_pl.grid.barrier import Barrier, boundaries, is_beyond
+from cbsde_pl.grid.barrier import Barrier, is_beyond
 from cbsde_pl.grid.claim import Happenings
 from cbsde_pl.grid.coefficients import Bump
 from cbsde_pl.grid.dates import Dates
@@ -128,7 +128,7 @@ class Induction:
         return limits.scaled(1 + size) if name == "limit" else limits
 
     def _dead(self, t: float) -> Function | None:
-        return (lambda x: is_beyond(self.model, t - self._instant, x)) if boundaries(self.model) else None
+        return (lambda x: is_beyond(self.model, t - self._instant, x)) if self.model.barriers else None
 
     def _lifted(self, values: np.ndarray, t: float, averaged: bool) -> np.ndarray:
         limits, mesh = self._limits(t), self.equation.mesh
@@ -165,7 +165,7 @@ class Induction:
             if pays_by_time:
                 barrier.update(t)
             return False
-        if not boundaries(self.model):
+        if not self.model.barriers:
             return False
         equation.barrier, equation.limits = Barrier(self.model, equation.mesh, equation.memory, t), limits
         return True

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from cbsde_pl.grid.mesh import UnsuitableError, cell_widths
+from cbsde_pl.errors import UnsuitableError
+from cbsde_pl.grid.mesh import cell_widths
 from cbsde_pl.problem.constraints.base import axis_limits
 from cbsde_pl.problem.problem import Model
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbsde_pl.grid.mesh import Mesh, UnsuitableError, cells_of
+from cbsde_pl.errors import UnsuitableError
+from cbsde_pl.grid.mesh import Mesh, cells_of
 
 #: The terms of a sum: the indices (n,) of nodes along an axis, and their weights (n,), or None for 1.
 Stencil = list[tuple[np.ndarray, np.ndarray | None]]

@@ -8,12 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import InputError
-
-
-class UnsuitableError(InputError):
-    """The grid cannot price a problem soundly. The message says why."""
-
 
 class Mesh:
     """``axes`` holds the increasing nodes of each coordinate of the state, of which the first ``noises`` diffuse."""

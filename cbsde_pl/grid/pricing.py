@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from cbsde_pl.errors import UnsuitableError, no_finite_price
 from cbsde_pl.grid.equation import has_exact_flow
-from cbsde_pl.grid.growth import no_finite_price
 from cbsde_pl.grid.induction import AS_STATED, Figures, Induction, Resolution, Variant
 from cbsde_pl.grid.memory import Range
-from cbsde_pl.grid.mesh import UnsuitableError
 from cbsde_pl.grid.survey import MOST_COORDINATES, Survey
 from cbsde_pl.grid.timetable import Timetable
 from cbsde_pl.problem.constraints.base import allowed

@@ -12,7 +12,6 @@ import torch
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.syntax import Term
 from cbsde_pl.grid.axis import Chart
-from cbsde_pl.grid.barrier import boundaries
 from cbsde_pl.grid.claim import happen, payoff_at, running_at
 from cbsde_pl.grid.features import Features, Function, features
 from cbsde_pl.problem.events.base import Event
@@ -58,8 +57,8 @@ def probes(model: Model, moments: Sequence[float], running: Sequence[float], siz
         events, last = model.events_at(t), t == model.maturity
         formulas = [f for event in events for f in event.formulas] + model.bare_payoff.formulas * last
         yield Probe(t, functools.partial(_signature, model, size, events, t, last), _comparisons(model, formulas, t))
-        if boundaries(model) and model.noises > 1:
-            yield Probe(t, functools.partial(_signature, model, size, boundaries(model), t, False), is_barrier=True)
+        if model.barriers and model.noises > 1:
+            yield Probe(t, functools.partial(_signature, model, size, model.barriers, t, False), is_barrier=True)
     for t in running[: 1 if model.driver.steady else None]:
         yield Probe(t, functools.partial(_running, model, t), _comparisons(model, model.driver.formulas, t))
 

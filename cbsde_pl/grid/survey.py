@@ -8,9 +8,9 @@ import math
 import numpy as np
 import torch
 
-from cbsde_pl.errors import NotFiniteError
+from cbsde_pl.errors import NotFiniteError, UnsuitableError
 from cbsde_pl.grid.axis import Axis, Centre, Chart
-from cbsde_pl.grid.barrier import boundaries, is_beyond
+from cbsde_pl.grid.barrier import is_beyond
 from cbsde_pl.grid.breaks import breaks_of
 from cbsde_pl.grid.claim import Happenings, is_defined, payoff_at, running_at
 from cbsde_pl.grid.coefficients import dependence, stiffness
@@ -18,7 +18,6 @@ from cbsde_pl.grid.features import Features, Function, along_lines
 from cbsde_pl.grid.growth import require_bounded
 from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.memory import Memory
-from cbsde_pl.grid.mesh import UnsuitableError
 from cbsde_pl.grid.probes import probes
 from cbsde_pl.grid.spread import Spread, spreads_of
 from cbsde_pl.problem.constraints.exposure import require_nonnegative
@@ -136,7 +135,7 @@ class Survey:
         # Only here do slopes far from x0 simply add up over time. Elsewhere the grid's reach finds out.
         claims += [self._rough_value] * bool(model.dynamics.lognormal and model.driver.schedules and self.reach)
         for claim in claims:
-            if boundaries(model):  # nothing grows beyond a barrier that is watched always
+            if model.barriers:  # nothing grows beyond a barrier that is watched always
                 claim = functools.partial(_while_alive, model, claim)
             with contextlib.suppress(NotFiniteError), np.errstate(invalid="ignore"):
                 require_bounded(claim, lines, axis, spread, self.limits, self.reach or _FAR, self.size)
@@ -218,7 +217,7 @@ class Survey:
             seen = max(abs(chart(x) - spread.start), unit * (gaps[0] / model.maturity) ** 0.5) if x in jumps else unit
             centres.append(Centre(chart(x), chart(x), min(width(gap), seen), weight))
         # A tiny cell costs a dense exponential its precision, but x0 needs one beside a barrier that is watched always.
-        anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if boundaries(model) else 1e-4
+        anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if model.barriers else 1e-4
         return Axis(chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: 2 * most], closest)
 
     def nodes(self, axis: int, cells: int, refinement: int, narrow: bool) -> tuple[np.ndarray, slice]:

@@ -32,7 +32,6 @@ from cbsde_pl.problem.dynamics.with_memory import WithMemory
 from cbsde_pl.problem.events.base import Event, Outcome, through_events
 from cbsde_pl.problem.events.binding import Timeline, bound_events
 from cbsde_pl.problem.events.ex_dividend import just_before
-from cbsde_pl.problem.events.fix import Fix
 from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.events.observations import Observation, Payments
 from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
@@ -101,8 +100,8 @@ class Model:
 
     @functools.cached_property
     def barriers(self) -> list[Event]:
-        """The events that end the claim at any time, and by nobody's choice."""
-        return [event for event in self.events if event.always and not event.is_choice and not isinstance(event, Fix)]
+        """The events that end the claim or set a flag at any time, and by nobody's choice."""
+        return [event for event in self.events if event.always and not event.is_choice]
 
     @functools.cached_property
     def knock_ins(self) -> list[KnockIn]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.backtest.trading import Backtest, at_limit
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.grid.values import values_at
 from cbsde_pl.report.style import BLUE, GREY, ORANGE, draw_limits, panels

@@ -6,8 +6,7 @@ from typing import Any
 
 from cbsde_pl.analysis.run import Run
 from cbsde_pl.config.schema import merged_settings
-from cbsde_pl.errors import InputError
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import InputError, UnsuitableError
 from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.risk.barrier_shift import free_by_networks

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from cbsde_pl.errors import NoFinitePriceError
+from cbsde_pl.errors import NoFinitePriceError, no_finite_price
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
 from cbsde_pl.problem.problem import Model
@@ -165,8 +165,4 @@ def _grows(near: Tensor, middle: Tensor, far: Tensor, noise: Tensor | float) -> 
 
 
 def _no_price(name: str, axis: int, rises: bool) -> NoFinitePriceError:
-    return NoFinitePriceError(
-        f"No finite price exists: as x[{axis}] {'rises' if rises else 'falls'}, {name} grows without bound "
-        "faster than any position allowed by the constraint can gain, so no capital covers it. "
-        "Widen the constraint to the payoff's slope far from x0, or cap the payoff."
-    )
+    return no_finite_price(f"as x[{axis}] {'rises' if rises else 'falls'}, {name} grows without bound")

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value, before_events

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.problem.events.base import before_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream

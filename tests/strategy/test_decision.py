@@ -5,7 +5,7 @@ import torch
 from support import claim, shipped
 
 from cbsde_pl import Ball, BlackScholes, Box, Cash, DifferentialRates, KnockOut, Net, Pay
-from cbsde_pl.grid.mesh import UnsuitableError
+from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.decision import Decision
