@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.events.knock_out import KnockOut
     from cbsde_pl.problem.events.pay import Pay
     from cbsde_pl.problem.events.schedule import Schedule
+    from cbsde_pl.problem.netting import netted
     from cbsde_pl.problem.problem import Problem
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -81,6 +82,7 @@ __all__ = [
     "TrainingError",
     "facelift",
     "load",
+    "netted",
     "price",
     "reference",
     "solve",
@@ -113,6 +115,7 @@ _HOMES = {
     "problem.events.knock_out": ("KnockOut",),
     "problem.events.fix": ("Fix",),
     "problem.events.schedule": ("Schedule",),
+    "problem.netting": ("netted",),
     "problem.problem": ("Problem",),
     "training.modules.dbdp": ("DBDPStepModule",),
     "training.modules.facelift": ("FaceliftModule",),

@@ -11,8 +11,7 @@ from pathlib import Path
 from cbsde_pl.config.loading import Config
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.imports import code_in
-from cbsde_pl.problem.problem import Problem
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import Problem, problem_from
 from cbsde_pl.storage.identity import changed_functions, fingerprint
 
 #: The digest that each module's file had when a config first led to it.

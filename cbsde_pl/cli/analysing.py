@@ -11,7 +11,8 @@ from cbsde_pl.api.solution import Solution
 from cbsde_pl.cli.printing import show, show_table
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import ExtrapolationWarning, InputError
-from cbsde_pl.problem.spec import imported_problem, problem_from
+from cbsde_pl.problem.problem import problem_from
+from cbsde_pl.problem.spec import imported_problem
 from cbsde_pl.report.summary import backtest_rows, greek_lines, reserve_lines, result_lines
 from cbsde_pl.storage.output import output_file
 from cbsde_pl.tables.points import evaluate_table

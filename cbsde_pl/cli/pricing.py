@@ -8,8 +8,7 @@ from cbsde_pl.api.referencing import reference
 from cbsde_pl.cli.printing import show
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError
-from cbsde_pl.problem.problem import Problem
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import Problem, problem_from
 from cbsde_pl.report.summary import ending_lines, greek_lines, reserve_lines, result_lines
 
 

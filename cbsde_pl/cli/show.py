@@ -7,8 +7,7 @@ from argparse import Namespace
 
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, InputError
-from cbsde_pl.problem.problem import model_of
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import model_of, problem_from
 from cbsde_pl.report.summary import aligned
 from cbsde_pl.report.term_sheet import term_sheet, term_sheet_table
 from cbsde_pl.report.understood import understood_lines

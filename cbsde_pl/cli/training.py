@@ -10,7 +10,7 @@ from cbsde_pl.cli.resuming import LOGS, resumable
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import problem_from
 from cbsde_pl.report.summary import result_lines
 from cbsde_pl.report.understood import recall, understood_lines
 from cbsde_pl.storage.directory import RunDirectory

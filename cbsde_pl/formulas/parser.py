@@ -84,6 +84,14 @@ class Formula:
             raise InputError(f"{self.name} gives {result.shape[1]} values for {x.shape[1]} assets.")
         return result.expand(len(x), -1)
 
+    def renamed(self, names: Mapping[str, str]) -> "Formula":
+        """With other names for some of its variables."""
+        if self.names.isdisjoint(names):
+            return self
+        text, variables, parameters, key = self._arguments
+        spelt = _TOKEN.sub(lambda token: names.get(token[0], token[0]), text)
+        return Formula(spelt, tuple(names.get(name, name) for name in variables), parameters, key)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, self._arguments
 

@@ -22,6 +22,7 @@ from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.events.schedule import SCHEDULE_KEYS, Schedule, is_word
 from cbsde_pl.problem.events.term_sheet import require_few
 from cbsde_pl.problem.imports import PYTHON, Imported, ImportedFunction, import_object, needs_code
+from cbsde_pl.problem.trade_terms import TRADE_KEYS, few_trades
 from cbsde_pl.torch_state import torch_defaults
 
 Made = TypeVar("Made")
@@ -149,7 +150,7 @@ class Builder:
             return self.at(value, key)
         if name in ("times", "maturity", "paid"):
             return read_times(value, key, self._times)
-        if name == "name" or (name == "values" and isinstance(value, Mapping)):
+        if name in ("name", "names") or (name == "values" and isinstance(value, Mapping)):
             return value
         if name == "lag":
             return self.parameters.get(value, value) if isinstance(value, str) else value
@@ -203,11 +204,12 @@ def from_config(make: Callable[..., Made], config: Config) -> Made:
 
 def problem_arguments(spec: Any, allow_import: bool, folder: Path | None) -> dict[str, Any]:
     """Those of the Problem that ``spec`` describes."""
+    is_book = isinstance(spec, Mapping) and bool(spec.get("trades"))
     check_keys(
         spec,
         "problem",
-        (*PROBLEM_KEYS, "events", "paid", "lag", *_CALENDAR_KEYS),
-        ("x0", "maturity", "dynamics", "payoff"),
+        (*PROBLEM_KEYS, "events", "paid", "lag", *_CALENDAR_KEYS, "names", "quantity", "trades"),
+        ("x0", "dynamics") if is_book else ("x0", "maturity", "dynamics", "payoff"),
     )
     for name in ("driver", "constraint"):
         if name not in spec:
@@ -216,10 +218,29 @@ def problem_arguments(spec: Any, allow_import: bool, folder: Path | None) -> dic
     dim = dimension(listed if spec.get("dim") is None else spec["dim"], "problem.dim")
     dating = {name: spec.get(name) for name in _CALENDAR_KEYS}
     builder = Builder(spec.get("parameters"), dim, "problem", allow_import, folder, Calendar.of(**dating))
-    read = ("dim", "parameters", *_CALENDAR_KEYS)
+    read = ("dim", "parameters", "trades", *_CALENDAR_KEYS)
     entries = {name: builder.entry(spec[name], name, f"problem.{name}") for name in spec if name not in read}
     x0 = vector(entries["x0"], "problem.x0")
     if spec.get("dim") is not None and len(x0) not in (1, dim):
         raise InputError(f"problem.x0 has {len(x0)} entries, but problem.dim is {dim}. Make them agree.")
     entries["x0"] = x0 if spec.get("dim") is None else per_asset(x0, dim, "problem.x0")
+    if is_book:
+        trades = [
+            _trade(terms, spec, dim, builder, f"problem.trades[{i}]")
+            for i, terms in enumerate(few_trades(spec["trades"]))
+        ]
+        entries = {"maturity": None, "payoff": 0.0, **entries, "trades": trades}
     return entries | dating | {"parameters": builder.parameters}
+
+
+def _trade(terms: Any, book: Mapping[str, Any], dim: int, outer: Builder, key: str) -> dict[str, Any]:
+    """It sees the book's parameters, and its own."""
+    check_keys(terms, key, TRADE_KEYS, ["payoff"])
+    if not isinstance(own := terms.get("parameters") or {}, Mapping):
+        raise InputError(f"{key}.parameters must map names to numbers, as in `strike: 100`.")
+    dating = {name: terms.get(name, book.get(name)) for name in _CALENDAR_KEYS}
+    builder = Builder({**outer.parameters, **own}, dim, key, outer.allow_import, outer.folder, Calendar.of(**dating))
+    entries = {
+        name: builder.entry(terms[name], name, f"{key}.{name}") for name in {*terms} - {"parameters", "calendar"}
+    }
+    return {**terms, **entries, "parameters": {name: builder.parameters[str(name)] for name in own}}

@@ -10,11 +10,13 @@ from cbsde_pl.config.keys import squash
 from cbsde_pl.formulas.values import plain
 from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TERMS, TYPES
 from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.in_book import memory_in_book
 from cbsde_pl.problem.events.observations import Observation
 from cbsde_pl.problem.events.schedule import BUSINESS_DAYS, Times, Window
 from cbsde_pl.problem.imports import PYTHON, Imported
 from cbsde_pl.problem.pillars import Pillars
-from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.problem.problem import Problem, model_of, trades_of
+from cbsde_pl.problem.trade_terms import TRADE_KEYS
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -25,6 +27,10 @@ def describe(problem: Problem) -> dict[str, Any]:
         "x0": plain(model.x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in PROBLEM_KEYS[2:]},
     }
+    spec |= {"names": list(problem.names)} if problem.names else {}
+    spec |= {"quantity": problem.quantity} if problem.quantity != 1 else {}
+    if problem.trades:
+        return _with_trades(spec, problem)
     reading, final = model.reading, model.reading.final
     # Times say all, unless a formula names a date, events must wait their turn or a past date is still to be paid.
     dated = bool(reading.dates or len(model.term_sheet) > len(problem.events) or any(reading.timeline.owed))
@@ -38,6 +44,16 @@ def describe(problem: Problem) -> dict[str, Any]:
         spec |= {"valuation_date": str(calendar.start), "day_count": calendar.day_count}
         spec |= {"calendar": calendar.business.stated()} if calendar.business else {}
         spec["parameters"] |= {name: str(day) for name, v in problem.parameters.items() if (day := calendar.day(v))}
+    return spec
+
+
+def _with_trades(spec: dict[str, Any], book: Problem) -> dict[str, Any]:
+    spec["trades"] = []
+    for terms, trade in zip(book.trades, trades_of(book), strict=True):
+        own = describe(trade)
+        spec |= {key: own[key] for key in ("valuation_date", "day_count") if key in own}
+        own |= {key: describe_value(terms[key]) for key in ("name", "quantity", "running") if key in terms}
+        spec["trades"].append({key: own[key] for key in TRADE_KEYS if key in own})
     return spec
 
 
@@ -97,6 +113,11 @@ def describe_value(value: Any) -> Any:
 
 def stored_memory(spec: Mapping[str, Any]) -> dict[str, float]:
     """The memory's names and starts, from a description."""
+    if trades := spec.get("trades"):
+        kinds = ([TYPES["event"][event["type"]][0] for event in trade.get("events", [])] for trade in trades)
+        ends = [any(issubclass(kind, Event) and kind.may_end for kind in own) for own in kinds]
+        memories = (memory_in_book(stored_memory(trade), k, ends[k]) for k, trade in enumerate(trades))
+        return {name: start for memory in memories for name, start in memory.items()}
     return {event["name"]: event["start"] for event in spec.get("events", []) if event["type"] in ("fix", "knock_in")}
 
 

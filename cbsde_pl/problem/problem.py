@@ -1,17 +1,12 @@
 """The constrained BSDE to solve."""
 
 import dataclasses
-import datetime
-import functools
-import itertools
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from cbsde_pl.config.loading import Config
 from cbsde_pl.config.schema import DatedSettings, merged_settings
@@ -19,171 +14,26 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.scope import Parameters, Scope
 from cbsde_pl.formulas.user_function import UserFunction
-from cbsde_pl.formulas.values import vector
+from cbsde_pl.formulas.values import number, vector
 from cbsde_pl.input_limits import MAX_DATES, MAX_DIMENSION
+from cbsde_pl.problem.book import book_model, sized
 from cbsde_pl.problem.builder import from_config
-from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.dating import dated_events, dated_maturity, dated_parameter, tables_in, with_tables
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
-from cbsde_pl.problem.events.base import Event, Outcome, through_events
-from cbsde_pl.problem.events.binding import Timeline, bound_events
-from cbsde_pl.problem.events.ex_dividend import just_before
-from cbsde_pl.problem.events.knock_in import KnockIn
+from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.binding import bound_events
 from cbsde_pl.problem.events.observations import Observation, Payments
-from cbsde_pl.problem.events.term_sheet import Settlement, memory_of
-from cbsde_pl.problem.pillars import Pillars
-from cbsde_pl.problem.reach import out_of_reach
-from cbsde_pl.problem.units import maturity_in_days, missing_percent_signs, times_out_of_reach
+from cbsde_pl.problem.events.term_sheet import memory_of
+from cbsde_pl.problem.model import Model, Reading, Trade, probe
+from cbsde_pl.problem.trade_terms import TRADE_KEYS, asset_names, blamed, listed_trades, with_running
+from cbsde_pl.problem.units import times_out_of_reach
 from cbsde_pl.torch_state import torch_defaults
 
-#: The times at which a payment that may be made at any time is sampled.
-_MOMENTS = 256
-
-
-@dataclass
-class Reading:
-    """How a problem's input was read."""
-
-    calendar: Calendar = field(default_factory=Calendar)
-    #: The curves and tables, and the dates in formulas, by key.
-    tables: dict[str, Pillars] = field(default_factory=dict)
-    dates: dict[str, set[datetime.date]] = field(default_factory=dict)
-    caveats: list[str] = field(default_factory=list)
-    timeline: Timeline = field(default_factory=Timeline)
-    #: The last fixing and its payment.
-    final: Observation | None = None
-    #: What the run that it was rebuilt from had understood, since a description holds plain times and values.
-    recalled: Mapping[str, str] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A problem in the checked form that the numerics use. All of it takes and returns float64 tensors."""
-
-    dynamics: Dynamics
-    driver: Driver
-    #: Without the events at T.
-    bare_payoff: UserFunction
-    constraint: Constraint | None
-    #: The market's state, followed by the ``memory`` of these names.
-    x0: Tensor
-    maturity: float
-    events: tuple[Event, ...] = ()
-    memory: tuple[str, ...] = ()
-    reading: Reading = field(default_factory=Reading)
-
-    @property
-    def dim(self) -> int:
-        return len(self.x0)
-
-    @property
-    def noises(self) -> int:
-        """The dimension of the market, and of its Brownian motion."""
-        return self.dim - len(self.memory)
-
-    @functools.cached_property
-    def payoff(self) -> Settlement:
-        return Settlement(self.bare_payoff, self.events_at(self.maturity), self.maturity)
-
-    @property
-    def event_times(self) -> list[float]:
-        return sorted({t for event in self.events for t in event.times})
-
-    @property
-    def always(self) -> bool:
-        """Whether some event happens at all times."""
-        return any(event.always for event in self.events)
-
-    @functools.cached_property
-    def barriers(self) -> list[Event]:
-        """The events that end the claim or set a flag at any time, and by nobody's choice."""
-        return [event for event in self.events if event.always and not event.is_choice]
-
-    @functools.cached_property
-    def knock_ins(self) -> list[KnockIn]:
-        """The events that set a flag at any time."""
-        return [event for event in self.events if event.always and isinstance(event, KnockIn)]
-
-    @property
-    def term_sheet(self) -> list[Event]:
-        """The problem's own events, in its order, and then their copies for dates that must wait their turn."""
-        return [event for event in self.events if not event.implied]
-
-    @property
-    def is_game(self) -> bool:
-        """Whether the issuer has a choice, so that the price is no supremum over strategies."""
-        return any(event.is_choice and event.chooser < 0 and (event.always or event.times) for event in self.events)
-
-    def with_rate_shift(self, size: float) -> "Model":
-        """With what is paid after its fixing discounted at a rate that is higher by ``size``."""
-        if not self.is_deferred:
-            return self
-        events = tuple(event.with_rate_shift(size) for event in self.events)
-        payoff = self.bare_payoff.scaled(math.exp(-size * self._final_delay))
-        return dataclasses.replace(self, events=events, bare_payoff=payoff)
-
-    @property
-    def is_deferred(self) -> bool:
-        """Whether anything is paid after its fixing."""
-        return bool(self._final_delay) or any(event.is_deferred for event in self.events)
-
-    @property
-    def _final_delay(self) -> float:
-        return self.reading.final.paid - self.maturity if self.reading.final else 0.0
-
-    @functools.cached_property
-    def opening(self) -> Outcome:
-        """What happens at t = 0 and x0 without the holder's choice."""
-        events = [event for event in self.events_at(0.0) if not event.is_choice]
-        return through_events(events, 0.0, self.x0[None], self.payoff)
-
-    def limit_at(self, t: float) -> Constraint | None:
-        """At a constraint date. A claim that ends at once has no hedge to limit."""
-        return None if not t and self.opening.ends else self.constraint
-
-    @torch_defaults()
-    def cautions(self) -> list[str]:
-        """Signs that the problem is not the one that was meant."""
-        note = f"The claim is already knocked out at t = 0. It is worth what it pays now, {float(self.opening.cash):g}."
-        schedules, maturity = [*self.dynamics.schedules, *self.driver.schedules], self.maturity
-        units = missing_percent_signs(schedules, maturity) + maturity_in_days(schedules, maturity)
-        units += self.dynamics.market.cautions(self.x0)
-        # In the wrong units the paths say nothing of what is within reach.
-        units = units or out_of_reach(
-            self.bare_payoff.formulas, self.driver, self.events, self.x0, maturity, self.memory
-        )
-        return self.reading.caveats + units + self.driver.cautions(self.x0, maturity) + [note] * bool(self.opening.ends)
-
-    def payments(self, x: Tensor) -> Tensor:
-        """The least and the most of each thing that is paid at the states x (n, d): at T, as a rate, or at events."""
-        # A rate need not be finite at 0 or at T.
-        moments = [
-            self.maturity * share for share in (1e-6, *((k + 0.5) / _MOMENTS for k in range(_MOMENTS)), 1 - 1e-6)
-        ]
-        rated = moments if self.driver.has_running_part and not self.driver.steady else moments[:1]
-        rates = (self.driver.running_part(t, x, 0 * x[:, 0], 0 * x) for t in rated)
-        times = [(event, moments if event.always else event.times) for event in self.events]
-        cash = (e.paid(t, x, self.payoff) for e, listed in times for t in (listed[-1:] if e.steady else listed))
-        return torch.stack([end for paid in itertools.chain([self.payoff(x)], rates, cash) for end in paid.aminmax()])
-
-    def events_at(self, t: float) -> list[Event]:
-        """At a constraint date."""
-        return [event for event in self.events if event.happens_at(t)]
-
-    def watched(self, dates: Sequence[float]) -> "Model":
-        """With the events that happen always looked at on these dates only."""
-        if not self.always:
-            return self
-        spacing = sum((b - a) ** 2 for a, b in itertools.pairwise(dates)) / self.maturity
-        events = tuple(event.watched(spacing, self.constraint is not None) for event in self.events)
-        # A barrier sees the spot on both sides of a fall.
-        barriers = [event for event in events if event.always and not event.is_choice]
-        early = [copy for fall in events if fall.moves_market for copy in just_before(fall, barriers)]
-        return dataclasses.replace(self, events=(*early, *events))
+__all__ = ["Model", "Problem", "model_of", "probe", "problem_from", "trades_of"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +57,9 @@ class Problem:
         paid: when the payoff is paid, if that is after T.
         lag: or else the business days from T to that payment. Each event has its own.
         settings: config keys that ``solve`` and ``reference`` use unless they are given others.
+        names: of the assets, for tables and plots.
+        quantity: how many of the claim are sold. One that is bought has -1.
+        trades: the terms of each trade of a book, as ``netted`` gives them.
     """
 
     dynamics: Dynamics
@@ -223,7 +76,11 @@ class Problem:
     paid: Any = None
     lag: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    names: Sequence[str] | None = field(default=None, kw_only=True)
+    quantity: float = field(default=1.0, kw_only=True)
+    trades: Sequence[Mapping[str, Any]] = field(default=(), kw_only=True)
     _model: Model = field(init=False, repr=False)
+    _trades: tuple["Problem", ...] = field(default=(), init=False, repr=False)
 
     @staticmethod
     def from_config(name_or_path: str | os.PathLike[str], *overrides: str) -> "Problem":
@@ -233,7 +90,7 @@ class Problem:
         """
         if not isinstance(name_or_path, str | os.PathLike) or not all(isinstance(text, str) for text in overrides):
             raise InputError('from_config takes a name or a path, then strings such as "problem.maturity=2".')
-        return from_config(Problem, Config.read(os.fspath(name_or_path)).overridden(overrides))
+        return problem_from(Config.read(os.fspath(name_or_path)).overridden(overrides))
 
     @torch_defaults()
     def __post_init__(self) -> None:
@@ -245,6 +102,10 @@ class Problem:
             raise InputError(f"dynamics must be BlackScholes, Heston or Diffusion, not {self.dynamics!r:.80}.")
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
+        object.__setattr__(self, "names", asset_names(self.names, len(x0)))
+        object.__setattr__(self, "quantity", number(self.quantity, "quantity"))
+        if self.trades:
+            self._read_trades()
         starts, market = memory_of(self.events, self.parameters), x0
         self._read_dates(calendar)
         merged_settings(self.settings)
@@ -270,15 +131,37 @@ class Problem:
             scope.memory,
             Reading(calendar, tables, scope.dates, caveats, timeline, final),
         )
+        model = self._as_book(model, market_scope) if self.trades else sized(model, self.quantity)
         caveats += timeline.caveats + times_out_of_reach(scope.compared, maturity)
         if len(model.event_times) > MAX_DATES:
             raise InputError(f"The events have more times in all than the limit of {MAX_DATES:,}.")
         for schedule in (*dynamics.schedules, *model.driver.schedules):
             schedule.require_until(maturity)
         # A row count unlike d, so that a result with its axes swapped cannot pass.
-        probe(model, 66 if model.noises == 65 else 65)
+        if not self.trades:  # each has been probed
+            probe(model, 66 if model.noises == 65 else 65)
         for name, value in (("x0", market.tolist()), ("_model", model)):
             object.__setattr__(self, name, value)
+
+    def _read_trades(self) -> None:
+        """Make each a problem of its own, for one unit. The book lasts as long as the longest."""
+        listed, problems = listed_trades(self), []
+        for terms in listed:
+            with blamed(terms["name"]):
+                own = {
+                    key: terms[key] for key in TRADE_KEYS if key in terms and key not in ("name", "quantity", "running")
+                }
+                own |= {"parameters": {**self.parameters, **terms.get("parameters", {})}}
+                driver = with_running(self.driver, terms.get("running"))
+                problems.append(dataclasses.replace(self, **own, driver=driver, quantity=1.0, trades=()))
+        read = {"trades": listed, "_trades": tuple(problems), "maturity": max(trade.maturity for trade in problems)}
+        for name, value in read.items():
+            object.__setattr__(self, name, value)
+
+    def _as_book(self, empty: Model, scope: Scope) -> Model:
+        pairs = zip(self.trades, self._trades, strict=True)
+        trades = [Trade(terms["name"], self.quantity * terms["quantity"], own._model) for terms, own in pairs]
+        return book_model(empty, trades, self.driver, self.constraint, scope)
 
     def _last_fixing(self, calendar: Calendar, driver: Driver) -> Observation:
         maturity, day = float(self.maturity), calendar.day(self.maturity)
@@ -317,28 +200,13 @@ def model_of(problem: Problem) -> Model:
     return problem._model
 
 
-def probe(model: Model, rows: int, when: float = 0.37) -> dict[str, Tensor]:
-    """Every function of the problem at fixed points around x0 and at the share ``when`` of T, by name."""
-    noise = torch.randn(3, rows, model.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    dynamics, t = model.dynamics, when * model.maturity
-    spread = torch.linspace(0, 2.5, rows, dtype=torch.float64)[:, None] * model.maturity**0.5
-    x = model.x0.repeat(rows, 1)
-    # Stored runs are recognised by their values at these very points.
-    x = dynamics.displace(0.0, x, noise[0] * spread)
-    x[:, model.noises :] += noise[0, :, model.noises :].abs().round()
-    payoff = model.payoff(x)
-    size = payoff.abs().mean().item() or 1.0
-    values = {
-        "payoff": payoff,
-        "drift": dynamics.drift_at(t, x),
-        "vol": dynamics.to_z(t, x, noise[1]),
-        "driver": model.driver(t, x, payoff.flip(0), size * noise[2] / model.dim**0.5),
-    }
-    for i, event in enumerate(model.events):
-        cash, ends, after = event.happen(
-            event.times[int(when * len(event.times))] if event.times else t, x, lambda _: payoff
-        )
-        values[f"events[{i}]"] = cash + ends + after[:, 0 if event.moves_market else model.noises :].sum(1)
-    if model.constraint is not None:
-        values["constraint"] = model.constraint.project(noise[1] * torch.logspace(-6, 9, rows).to(x)[:, None])
-    return values
+def trades_of(problem: Problem) -> tuple[Problem, ...]:
+    """Of a book: one unit of each trade, alone under the whole limit."""
+    return problem._trades
+
+
+def problem_from(config: Config) -> Problem:
+    """The config's problem, with any code that it names imported."""
+    problem = from_config(Problem, config)
+    problem._model.reading.config = config
+    return problem

@@ -8,7 +8,7 @@ import torch
 
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError
-from cbsde_pl.problem.builder import Builder, from_config, problem_arguments
+from cbsde_pl.problem.builder import Builder, problem_arguments
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.description import stored_memory
@@ -16,11 +16,6 @@ from cbsde_pl.problem.dynamics.diffusion import Diffusion
 from cbsde_pl.problem.dynamics.with_memory import WithMemory
 from cbsde_pl.problem.imports import import_object
 from cbsde_pl.problem.problem import Problem
-
-
-def problem_from(config: Config) -> Problem:
-    """The config's problem, with any code that it names imported."""
-    return from_config(Problem, config)
 
 
 def imported_problem(config: Config, reference: str) -> Problem:

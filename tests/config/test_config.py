@@ -10,7 +10,7 @@ from cbsde_pl.config.loading import Config
 from cbsde_pl.config.sweep import read_sweep
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.facelift_problem import FaceliftProblem
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import problem_from
 
 CLEAN = catalogue.shipped("train")["digital"].read_text()
 

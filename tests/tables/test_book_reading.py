@@ -8,7 +8,7 @@ import pytest
 
 from cbsde_pl import InputError
 from cbsde_pl.config.loading import Config
-from cbsde_pl.problem.spec import problem_from
+from cbsde_pl.problem.problem import problem_from
 from cbsde_pl.tables.book import Book
 
 pytestmark = pytest.mark.filterwarnings("ignore:These columns")

@@ -1,5 +1,6 @@
 """Lending and borrowing at two rates."""
 
+import copy
 import math
 from typing import Any, Self
 
@@ -78,6 +79,13 @@ class DifferentialRates(Driver):
             bound._running = UserFunction(self.running, "driver.running", arguments, "scalar", parameters)
             bound.steady &= "t" not in bound._running.uses
         return bound
+
+    def paying(self, running: Any) -> Self:
+        """Once bound: with another running payoff, which has the ``arguments`` and ``formulas`` of a UserFunction."""
+        driver = copy.copy(self)
+        driver._running, driver.has_running_part = running, True
+        driver.steady = all(schedule.steady for schedule in self.schedules) and "t" not in running.uses
+        return driver
 
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         dynamics, t = self.dynamics, maturity / 2

@@ -45,6 +45,9 @@ class Event:
     chooser = 1
     #: Whether it follows from the market or from other events, and is no entry of the problem's list.
     implied = False
+    #: Whether it can end the claim, and once bound, the names of the memory that it may change.
+    may_end = False
+    writes: tuple[str, ...] = ()
     #: Once bound: the first and the last time of an event that happens always.
     window = (-math.inf, math.inf)
     #: Whether it may change the market's state, as a cash dividend does, and not the memory alone.
@@ -132,6 +135,11 @@ class Event:
 
     def with_rate_shift(self, size: float) -> Self:
         return self._scaled(lambda t: math.exp(-size * (self.paid_at(t) - t))) if self.is_deferred else self
+
+    def sized(self, quantity: float) -> Self:
+        """So many of it. To buy a claim is to swap who chooses."""
+        event = self._scaled(lambda t: quantity) if self.payment else self
+        return event.changed(chooser=-self.chooser) if quantity < 0 and self.is_choice else event
 
     def _scaled(self, factor: Callable[[float], float]) -> Self:
         key, factor = f"_{self.payment}", functools.partial(_looked_up, {t: factor(t) for t in self.times}, factor)

@@ -12,7 +12,7 @@ from cbsde_pl.problem.events.base import Event, Outcome, Value, never
 class Choice(Event):
     """One side may end the claim for ``pays``."""
 
-    may_be_always = is_choice = True
+    may_be_always = may_end = is_choice = True
     functions, payment = ("pays",), "pays"
     _pays: Callable[..., Tensor]
 

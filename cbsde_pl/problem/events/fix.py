@@ -30,6 +30,7 @@ class Fix(Event):
     def bind(self, name: str, dynamics: Dynamics, maturity: float, scope: Scope) -> Self:
         bound = super().bind(name, dynamics, maturity, scope)
         bound._column = len(dynamics.market.floor) + scope.memory.index(self.name)
+        bound.writes = (self.name,)
         return bound
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:

@@ -14,7 +14,7 @@ from cbsde_pl.problem.events.watched_barrier import WatchedBarrier, best_rebate
 class KnockOut(Event):
     """Where ``when`` holds, the claim ends and ``pays``. Each is a formula or function of t, x and the memory."""
 
-    may_be_always = True
+    may_be_always = may_end = True
     functions, payment = ("when", "pays"), "pays"
     _when: Callable[..., Tensor]
     _pays: Callable[..., Tensor]
