@@ -68,14 +68,18 @@ class Axis:
         for x in anchors:
             if ends[0] < x < ends[1] and all(abs(chart(other) - chart(x)) > closest * unit for other in kept):
                 kept.append(x)
-        self.anchors = np.sort([*ends, *kept])
+        self._kept, self.anchors = kept, np.sort([*ends, *kept])
         levels = np.array([x for x in jumps if ends[0] < x < ends[1]])
         gap = np.maximum(chart.state(chart(levels) + _TWIN * unit) - levels, 1e-13 * np.abs(levels))
         self.twins = np.concatenate([levels - gap, levels + gap])
 
     def nodes(self, cells: int, refinement: int, fewest: int = 1) -> np.ndarray:
-        """About ``cells`` cells, and ``fewest`` between two anchors, each of them split into ``refinement``."""
-        shares, parts = np.interp(self.chart(self.anchors), self._u, self._share), [self.anchors]
+        """About ``cells`` cells, and ``fewest`` between two anchors, each of them split into ``refinement``.
+
+        Of more anchors than cells, the first are taken.
+        """
+        anchors = np.sort([*self.ends, *self._kept[:cells]])
+        shares, parts = np.interp(self.chart(anchors), self._u, self._share), [anchors]
         for low, high in itertools.pairwise(shares):
             count = max(fewest, round(cells * (high - low))) * refinement
             parts.append(self.chart.state(np.interp(np.linspace(low, high, count + 1)[1:-1], self._share, self._u)))

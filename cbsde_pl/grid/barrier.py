@@ -71,9 +71,9 @@ class Barrier:
 
     def _leaves(self, t: float, x: np.ndarray, market: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray]:
         """From the values on the mesh to those at the states x (n, d). A choice may be taken first."""
-        events = sorted((event for event in self.model.events if event.always), key=lambda event: not event.is_choice)
-        happenings = Happenings(events, t, torch.from_numpy(x))
-        if not self.model.knock_ins:
+        choices = [event for event in self.model.events if event.always and event.is_choice and event.may_end]
+        happenings = Happenings([*choices, *self.model.barriers], t, torch.from_numpy(x))
+        if not any(event.writes for event in self.model.barriers):
             rebate = happenings.before(np.zeros(len(x)))
             return lambda values: rebate
         later = Lookup(self.mesh, self.memory, happenings.after.numpy(), market)

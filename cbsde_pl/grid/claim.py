@@ -11,6 +11,7 @@ from torch import Tensor
 from cbsde_pl.errors import NotFiniteError
 from cbsde_pl.grid.mesh import Mesh, cell_widths
 from cbsde_pl.problem.events.base import Event, Outcome
+from cbsde_pl.problem.events.in_book import InBook
 from cbsde_pl.problem.problem import Model
 
 
@@ -22,12 +23,19 @@ def happen(event: Event, t: float, x: Tensor) -> Outcome:
 class Happenings:
     """``events`` at t, from the states x (n, d). ``after`` (n, d) are the states that follow.
 
-    If x are the points of a ``mesh``, the values around the edge of a choice become averages.
+    A choice that ends one trade of a book leads to two states, so it doubles the rows of ``after``. If x runs through
+    the points of a ``mesh`` of the market, the values around the edge of a choice become averages.
     """
 
     def __init__(self, events: Sequence[Event], t: float, x: Tensor, mesh: Mesh | None = None) -> None:
         self._steps: list[Callable[[np.ndarray], Any]] = []
         for event in events:
+            if isinstance(event, InBook) and event.is_choice:
+                paid, ended, taken = event.offered(t, x)
+                if ended.any():
+                    x, edges = torch.cat([x, taken]), None if event.always else mesh
+                    self._steps.append(functools.partial(_either, event.chooser, paid.numpy(), edges))
+                continue
             paid, ended, x = happen(event, t, x)
             cash, ends = paid.numpy(), ended.numpy()
             if ends.any() and event.is_choice:
@@ -39,16 +47,22 @@ class Happenings:
         self.after = x
 
     def before(self, later: np.ndarray) -> np.ndarray:
-        """From the values (n,) at ``after``."""
+        """From the values (..., n) at ``after``."""
         for step in reversed(self._steps):
             later = step(later)
         return later
 
 
-def _chosen(chooser: int, cash: np.ndarray, mesh: Mesh | None, later: np.ndarray) -> np.ndarray:
+def _either(chooser: int, cash: np.ndarray, market: Mesh | None, later: np.ndarray) -> np.ndarray:
+    kept, taken = np.split(later, 2, axis=-1)
+    return _chosen(chooser, cash + taken, market, kept)
+
+
+def _chosen(chooser: int, cash: np.ndarray, market: Mesh | None, later: np.ndarray) -> np.ndarray:
     values = np.maximum(cash, later) if chooser > 0 else np.minimum(cash, later)
-    if mesh is None:
+    if market is None:
         return values
+    mesh, values = Mesh([*market.axes, np.arange(values.size // market.size)], market.noises), values.reshape(-1)
     gain = (chooser * (cash - later)).reshape(mesh.shape)
     for axis in range(mesh.noises):
         first = np.ravel_multi_index(np.nonzero(np.diff(gain > 0, axis=mesh.dim(axis))), mesh.shape)
@@ -60,7 +74,7 @@ def _chosen(chooser: int, cash: np.ndarray, mesh: Mesh | None, later: np.ndarray
         area = chooser * steepness[axis] / (sum(steepness) + 1e-300) * np.diff(nodes)[place] * far * edge / 2
         values[first] -= (2 - edge) / 3 * area / cell_widths(nodes)[place]
         values[second] -= (1 + edge) / 3 * area / cell_widths(nodes)[place + 1]
-    return values
+    return values.reshape(later.shape)
 
 
 def _rise(values: np.ndarray, mesh: Mesh, axis: int, flat: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ from cbsde_pl.grid.lines import times_matrix
 from cbsde_pl.grid.lookup import Lookup, MemoryNodes
 from cbsde_pl.grid.mesh import Mesh, cell_widths, cells_of
 from cbsde_pl.grid.oblique import resolve_jumps
+from cbsde_pl.grid.passages import Passages
 from cbsde_pl.grid.survey import Survey
-from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.base import Event, before_events
 from cbsde_pl.problem.problem import Model
 
 
@@ -68,20 +69,25 @@ class Dates:
             for x, axis in zip(nodes, survey.axes, strict=True)
         ]
         self._fine: Mesh | None = None
-        self._plans: dict[tuple[Event, ...], tuple[Sequence[MemoryNodes], Happenings, Lookup | None]] = {}
+        self._passages = Passages(model, [twins.points for twins in self._twins])
 
     def mesh(self, memory: Sequence[MemoryNodes]) -> Mesh:
         return Mesh([*self.nodes, *(part.nodes for part in memory)], self.model.noises)
 
     def fine(self, memory: Sequence[MemoryNodes]) -> Mesh:
-        """With the twins. What was worked out for the last one is kept while that stays the same."""
+        """With the twins. The last one keeps its points while it stays the same."""
         mesh = Mesh([*(twins.points for twins in self._twins), *(part.nodes for part in memory)], self.model.noises)
         if self._fine is None or not self._fine.same_as(mesh):
-            self._fine, self._plans = mesh, {}
+            self._fine = mesh
         return self._fine
 
     def at_maturity(self, memory: Sequence[MemoryNodes], limits: Limits, dead: Function | None) -> np.ndarray:
         model = self.model
+        if model.trades:  # the events pay everything, and leave each memory one value
+            ended = [MemoryNodes(x[None].numpy()) for x in model.x0[model.noises :]]
+            for flag in (place.flag for place in model.places if place.flag):
+                ended[flag - model.noises] = MemoryNodes(np.ones(1))
+            return self.before(model.maturity, np.zeros(self.mesh(ended).shape), (memory, ended), limits, dead)
 
         def value(x: np.ndarray) -> np.ndarray:
             happenings = Happenings(model.events_at(model.maturity), model.maturity, torch.from_numpy(x))
@@ -111,22 +117,15 @@ class Dates:
             fallen = self._fallen(events, t, axis)
             added = self._twins[axis].added if fallen is None else fallen
             refined = added(refined, fine.dim(axis))
-        plan = self._plans.get(events)
-        if plan is None or plan[0] is not later or not t or not all(event.steady for event in events):
-            happenings, lookup = Happenings(events, t, fine.points, fine if t else None), None
-            if happenings.after is not fine.points or later is not memory:
-                mesh = Mesh([*fine.axes[:noises], *after.axes[noises:]], noises)
-                market = np.arange(fine.size) % (fine.stride(0) * len(fine.axes[0]))
-                lookup = Lookup(mesh, later, happenings.after.numpy(), market)
-            self._plans = dict([*self._plans.items()][-3:])
-            self._plans[events] = plan = (later, happenings, lookup)
-        found = plan[1].before(plan[2](refined) if plan[2] else refined.reshape(-1))
+        found = self._passages.before(events, t, refined, memories, averaged=t > 0)
+
+        def later_at(x: torch.Tensor) -> torch.Tensor:
+            return torch.from_numpy(Lookup(after, later, x.numpy())(values))
 
         def value(x: np.ndarray) -> np.ndarray:
-            happenings = Happenings(events, t, torch.from_numpy(x))
-            return happenings.before(Lookup(after, later, happenings.after.numpy())(values))
+            return before_events(events, t, later_at)(torch.from_numpy(x)).numpy()
 
-        return self._onto_nodes(found.reshape(fine.shape), value, fine, limits, dead, averaged=t > 0)
+        return self._onto_nodes(found, value, fine, limits, dead, averaged=t > 0)
 
     def _fallen(self, events: Sequence[Event], t: float, axis: int) -> Callable[[np.ndarray, int], np.ndarray] | None:
         """If events move a coordinate, each by itself as a dividend does: from the nodes to where its points go."""

@@ -18,12 +18,14 @@ from cbsde_pl.grid.lookup import MemoryNodes
 from cbsde_pl.grid.survey import Survey
 
 _Kept = TypeVar("_Kept")
+#: The lengths of step whose flows are kept.
+_MOST_FLOWS = 32
 
 
 def has_exact_flow(survey: Survey, axis: int) -> bool:
     """Whether an axis's lines are alike, and so many that a dense exponential pays."""
     linearised = survey.model.noises == 1 and not survey.model.driver.affine
-    many = survey.coordinates > (2 if survey.breaks.market_varies else 1)
+    many = survey.coordinates + (survey.memory.states >= 128) > (2 if survey.breaks.market_varies else 1)
     return many and survey.depends[axis, axis] == (axis,) and not (survey.model.barriers or linearised)
 
 
@@ -130,7 +132,7 @@ class Equation:
         time = self._version(t, breaks.market_varies or (running and breaks.driver_varies))
         flows = self._cached(("flows", axis), (time, self.barrier, self.mesh if running else None), dict[str, Flow])
         if (key := f"{h:.11e}") not in flows:
-            if len(flows) > 8:
+            if len(flows) > _MOST_FLOWS:
                 flows.clear()
             flows[key] = make()
         return flows[key]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cbsde_pl.grid.barrier import Barrier, is_beyond
-from cbsde_pl.grid.claim import Happenings
 from cbsde_pl.grid.coefficients import Bump
 from cbsde_pl.grid.dates import Dates
 from cbsde_pl.grid.equation import Equation
@@ -15,6 +14,7 @@ from cbsde_pl.grid.features import Function
 from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.lookup import MemoryNodes
 from cbsde_pl.grid.mesh import Mesh
+from cbsde_pl.grid.passages import Passages
 from cbsde_pl.grid.survey import Survey
 from cbsde_pl.grid.timetable import Stretch, Timetable
 from cbsde_pl.problem.events.base import SAME_TIME, before_events
@@ -78,7 +78,7 @@ class Induction:
         self.equation = Equation(self.dates, inner, self.variant.bump)
         self._always = [event for event in self.model.events if event.always]
         self._steady = all(event.steady for event in self._always)
-        self._choices: tuple[Mesh, Happenings] | None = None
+        self._choices, self._passages = [e for e in self._always if e.is_choice], Passages(self.model, nodes)
         self._law: object = None
         self._memory: list[MemoryNodes] = []
 
@@ -172,10 +172,9 @@ class Induction:
 
     def _held(self, values: np.ndarray, t: float) -> np.ndarray:
         """After all that holds at every time: exercise, the limit and the barrier."""
-        mesh, barrier, limits = self.equation.mesh, self.equation.barrier, self._limits(t)
-        if self._choices is None or self._choices[0] is not mesh or not self._steady:
-            self._choices = mesh, Happenings([event for event in self._always if event.is_choice], t, mesh.points)
-        values = self._choices[1].before(values.reshape(-1)).reshape(mesh.shape)
+        memory, barrier, limits = self.equation.memory, self.equation.barrier, self._limits(t)
+        choices = [event for event in self._choices if event.happens_at(t)]
+        values = np.ascontiguousarray(self._passages.before(choices, t, values, (memory, memory), averaged=False))
         if barrier and limits.rates:
             barrier.lift(values, limits)
         self._lifted(values, t, averaged=False)

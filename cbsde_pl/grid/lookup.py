@@ -64,7 +64,11 @@ class Lookup:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(n,)."""
-        parts = (values.take(flat) if weight is None else values.take(flat) * weight for flat, weight in self._terms)
+        return self.in_rows(values.reshape(1, -1))[0]
+
+    def in_rows(self, values: np.ndarray) -> np.ndarray:
+        """(k, n), from k rows of values on the mesh."""
+        parts = (values.take(flat, 1) if w is None else values.take(flat, 1) * w for flat, w in self._terms)
         found = sum(parts, next(parts))
         # A facelift would take an overshoot, or an extrapolation far out, for a gain.
         return found.clip(values.min(), values.max()) if self._bounded else found

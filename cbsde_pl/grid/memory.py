@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from cbsde_pl.grid.axis import Axis, Centre, Chart
 from cbsde_pl.grid.claim import Happenings
 from cbsde_pl.grid.features import Features
 from cbsde_pl.grid.lookup import MemoryNodes
+from cbsde_pl.grid.passages import by_trade
 from cbsde_pl.grid.spread import Spread, pilot_paths
-from cbsde_pl.problem.events.base import through_events
-from cbsde_pl.problem.events.fix import Fix
+from cbsde_pl.problem.events.base import Event, through_events
 from cbsde_pl.problem.problem import Model
 
 #: A memory with more values than this is interpolated.
@@ -35,32 +36,37 @@ class Memory:
 
     def __init__(self, model: Model, spreads: list[Spread], market: np.ndarray) -> None:
         self.model, self._spreads = model, spreads
-        fixes = [event for event in model.events if isinstance(event, Fix) and not event.always]
+        fixes = [event for event in model.events if event.writes and not event.always]
         self.times = sorted({t for fix in fixes for t in fix.times if t < model.maturity})
         self._ranges: list[list[Range]] = []
         #: For each memory, the axes of which it is an earlier value, as a running maximum is.
         self._copies = [set(range(model.noises)) for _ in model.memory]
-        starts, flags = model.x0[model.noises :].tolist(), {event.name for event in model.knock_ins}
+        starts = model.x0[model.noises :].tolist()
+        flags = {name for event in model.events if event.always for name in event.writes}
         first = [np.unique([x, 1.0 if name in flags else x]) for name, x in zip(model.memory, starts, strict=True)]
         self.laws: list[list[np.ndarray | Range]] = [list(first)]
-        unchanged: list[Fix] = []
+        unchanged: list[Event] = []
         for k, t in enumerate(self.times):
             now = [fix for fix in fixes if fix.happens_at(t)]
             if now == unchanged:
                 self.laws.append(self.laws[-1])
                 continue
-            self.laws.append(self._following(k, now, market))
+            self.laws.append(list(self.laws[-1]))
+            for run, own in by_trade(model, now):
+                self.laws[-1][own] = self._following(k, run, own, market)
             same = all(np.array_equal(a, b) and not isinstance(a, Range) for a, b in zip(*self.laws[-2:], strict=True))
             unchanged = now if same and all(fix.steady for fix in now) else []
         #: The memories that are interpolated, and the levels found along each.
         self.continuous = [i for i in range(len(model.memory)) if any(isinstance(law[i], Range) for law in self.laws)]
+        #: The most states that the others take together.
+        self.states = max(math.prod(len(law) for law in laws if not isinstance(law, Range)) for laws in self.laws)
         self.levels: dict[int, Features] = {}
         self._axes: dict[tuple[int, Range], Axis] = {}
 
-    def _following(self, k: int, fixes: list[Fix], market: np.ndarray) -> list[np.ndarray | Range]:
-        """The law after the k-th fixings, from every few-valued memory beside a sample of the market and the rest."""
+    def _following(self, k: int, fixes: list[Event], own: slice, market: np.ndarray) -> list[np.ndarray | Range]:
+        """Of its ``own`` memory after the k-th fixings, from each value of a few beside a sample of all the rest."""
         before, random = self.laws[k], np.random.default_rng(k)
-        combinations = np.prod([len(law) for law in before if not isinstance(law, Range)])
+        combinations = np.prod([len(law) for law in before[own] if not isinstance(law, Range)])
         market = np.tile(market, (int(np.clip(combinations // 8, 1, 64)), 1))
         columns = [_draw(law, len(market), random) for law in before]
         states, noises = np.column_stack([market, *columns]), self.model.noises
@@ -69,12 +75,14 @@ class Memory:
         ]
         after, beside = (Happenings(fixes, self.times[k], torch.from_numpy(x)).after.numpy() for x in (states, nudged))
         slight, found = (after != beside) & (np.abs(after - beside) < 1e-4 * np.ptp(after, axis=0)), []
-        for i, law in enumerate(before):
-            if self.model.memory[i] not in {fix.name for fix in fixes}:
+        states = np.resize(states, after.shape)
+        for i, law in list(enumerate(before))[own]:
+            if not any(self.model.memory[i] in fix.writes for fix in fixes):
                 found.append(law)
                 continue
             values, kept = np.unique(after[:, noises + i]), after[:, noises + i] == states[:, noises + i]
-            self._copies[i] &= {j for j in range(noises) if (kept | (after[:, noises + i] == states[:, j])).all()}
+            if len(values) > 1:
+                self._copies[i] &= {j for j in range(noises) if (kept | (after[:, noises + i] == states[:, j])).all()}
             values = values[np.diff(values, prepend=-np.inf) > 1e-10 * np.abs(values)]
             found.append(
                 values if len(values) <= _MOST_VALUES and not slight[:, noises + i].any() else self._range(k, i)

@@ -76,8 +76,7 @@ class Grids:
         )
         self._step_work = sum(5 if flow else 60 for flow in exact) + 15 * mixes + 80 * (not driver.affine)
         # A count with many values is as much work as a coordinate.
-        counts = max(math.prod(len(m) for m in law if not isinstance(m, Range)) for law in survey.memory.laws) > 8
-        self._budget = _WORK[min(survey.coordinates + counts, MOST_COORDINATES)]
+        self._budget = _WORK[min(survey.coordinates + (survey.memory.states > 8), MOST_COORDINATES)]
         power = 2 if self.timetable.continuous else int(self._stepped)
         self.ladder = Ladder(_CELLS[survey.coordinates], _REFINEMENTS[:3], power)
         # Dates so close that each takes one step leave little error in time, and finer cells are worth more.
@@ -111,7 +110,13 @@ class Grids:
         date = survey.splits * (
             25 + 100 * survey.oblique + (80 * 3**lookups if survey.memory.extrapolates else 30 * lookups)
         )
-        return float((nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date))
+        work = (nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date)
+        if survey.coordinates > 1 or not has_exact_flow(survey, 0):
+            return float(work)
+        # Along one long axis a dense exponential is itself the work: to make for each length of step, and to apply.
+        along = len(survey.nodes(0, resolution.cells, resolution.refinement, resolution.narrow)[0])
+        lengths = len({round((stretch.end - stretch.start) / stretch.steps, 9) for stretch in self.timetable.stretches})
+        return float(work + nodes * steps * along / 10 + lengths * along**3)
 
     @property
     def coarsest(self) -> Resolution:

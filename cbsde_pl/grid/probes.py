@@ -44,11 +44,11 @@ class Probe(NamedTuple):
         return Features(jumps, found.kinks, found.oblique or turns.oblique)
 
     def telling(self, x: np.ndarray, axis: int, count: int) -> np.ndarray:
-        """Of many states x (n, d), a few at which an axis matters. A claim may be flat along most lines."""
+        """Of many states x (n, d), the rows of a few at which an axis matters. A claim may be flat along most lines."""
         other = x.copy()
         other[:, axis] = np.roll(x[:, axis], 1)
         change = np.abs(self.function(other) - self.function(x))
-        return x[np.concatenate([np.flatnonzero(change)[: count // 2], change.argsort()[-count // 2 :]])]
+        return np.concatenate([np.flatnonzero(change)[: count // 2], change.argsort()[-count // 2 :]])
 
 
 def probes(model: Model, moments: Sequence[float], running: Sequence[float], size: float) -> Iterator[Probe]:

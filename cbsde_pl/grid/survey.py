@@ -12,23 +12,23 @@ from cbsde_pl.errors import NotFiniteError, UnsuitableError
 from cbsde_pl.grid.axis import Axis, Centre, Chart
 from cbsde_pl.grid.barrier import is_beyond
 from cbsde_pl.grid.breaks import breaks_of
-from cbsde_pl.grid.claim import Happenings, is_defined, payoff_at, running_at
+from cbsde_pl.grid.claim import is_defined
 from cbsde_pl.grid.coefficients import dependence, stiffness
 from cbsde_pl.grid.features import Features, Function, along_lines
 from cbsde_pl.grid.growth import require_bounded
 from cbsde_pl.grid.limits import Limits
 from cbsde_pl.grid.memory import Memory
+from cbsde_pl.grid.outline import MOMENTS, Outline, outlines_of
 from cbsde_pl.grid.probes import probes
 from cbsde_pl.grid.spread import Spread, spreads_of
 from cbsde_pl.problem.constraints.exposure import require_nonnegative
-from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
 
 MOST_COORDINATES = 3
 #: By the number of continuous coordinates: the most levels of one axis that are nodes.
 _MOST_LEVELS = {1: 64, 2: 12, 3: 6}
-#: The lines along which the claim is probed, the points on each, and the most times at which one set of events is.
-_LINES, _POINTS, _MOMENTS = 16, 512, 12
+#: The lines along which the claim is probed, and the points on each.
+_LINES, _POINTS = 16, 512
 #: How far an outpost lies: see ``Spread.far``.
 _FAR = 1e4
 _FEW_DATES = 64
@@ -41,7 +41,7 @@ class Survey:
         if model.noises > MOST_COORDINATES:
             raise UnsuitableError(f"the market has {model.noises} coordinates, and the grid takes {MOST_COORDINATES}")
         self.model, self.limits, self.spreads = model, Limits.of(model), spreads_of(model)
-        self._random = np.random.default_rng(0)
+        self._random, self._outlines = np.random.default_rng(0), outlines_of(model)
         self.reach = 10.0 if model.payoff.single_precision else _FAR
         far = self._market(512, far=True)
         if not is_defined(model, torch.from_numpy(np.hstack([far, np.tile(model.x0[model.noises :], (512, 1))]))):
@@ -57,7 +57,7 @@ class Survey:
         self.splits = 3 if model.noises == 1 and self.memory.continuous and len(model.event_times) <= _FEW_DATES else 1
         x = torch.from_numpy(self._states(model.maturity, self._market(1024, 3.0)))
         #: The scale of what the claim pays.
-        self.size = float(np.abs(self._rough_value(x.numpy())).mean()) or 1.0
+        self.size = sum(float(np.abs(outline.value(x.numpy())).mean()) for outline in self._outlines) or 1.0
         least, most = map(float, model.payments(x).aminmax())
         self.both_signs = min(most, -least) > 1e-9 * self.size
         if self.limits.proportional:
@@ -96,33 +96,8 @@ class Survey:
     def _states(self, t: float, market: np.ndarray) -> np.ndarray:
         return np.column_stack([market, *self.memory.sample(t, len(market), self._random)])
 
-    @functools.cached_property
-    def _moments(self) -> list[float]:
-        """Times that stand for all those at which something happens. T is one."""
-        model, kinds = self.model, dict[tuple[Event, ...], list[float]]()
-        times = [
-            *model.event_times,
-            *np.linspace(1e-6 * model.maturity, model.maturity, 4)[:-1].tolist() * model.always,
-        ]
-        for t in (t for t in sorted(times) if t < model.maturity):
-            kinds.setdefault(tuple(model.events_at(t)), []).append(t)
-        found = [model.maturity]
-        for events, alike in kinds.items():
-            count = 1 if all(event.steady for event in events) else min(len(alike), _MOMENTS)
-            found += [alike[round(k)] for k in np.linspace(len(alike) - 1, 0, count)]
-        return sorted(found)
-
     def _rough_value(self, x: np.ndarray) -> np.ndarray:
-        """Of the claim if the market stays at x (n, d), and each of the moments happens once."""
-        model, states, steps = self.model, torch.from_numpy(x), list[Happenings]()
-        for t in self._moments:
-            steps.append(Happenings(model.events_at(t), t, steps[-1].after if steps else states))
-        value = functools.reduce(lambda later, step: step.before(later), steps[::-1], payoff_at(model, steps[-1].after))
-        return value + sum(model.maturity / 4 * running_at(model, t, states) for t in self._running_times)
-
-    @property
-    def _running_times(self) -> list[float]:
-        return [self.model.maturity * (k + 0.5) / 4 for k in range(4 * self.model.driver.has_running_part)]
+        return np.sum([outline.value(x) for outline in self._outlines], axis=0)
 
     def _has_outpost(self, spread: Spread, side: int) -> bool:
         """Very far out, the least error in a value that is extrapolated in the memory would pass for a gain."""
@@ -143,7 +118,7 @@ class Survey:
     def _follow_moves(self, axis: int, spread: Spread) -> None:
         """Take in the places to which the facelift moves paths, which may lie far beyond those that they reach."""
         # A payment that is made many times makes a move pay as if it cost less.
-        limits = self.limits.scaled(len(self._moments) / max(len(self.model.event_times), len(self._moments)))
+        limits = self.limits.scaled(min(1 / max(len(o.model.event_times) / len(o.moments), 1) for o in self._outlines))
         lines = self._states(self.model.maturity, self._market(2 * _LINES if self.model.dim > 1 else 4, far=True))
         starts, ends = spread.around(np.linspace(-2, 2, 9)), []
         for side in limits.sides(axis) if self.reach else ():
@@ -175,23 +150,35 @@ class Survey:
 
     def _levels(self, axis: int, chart: Chart, low: float, high: float) -> Features:
         """Between two points of the chart. Those of one set of events at any time count for all."""
-        model, alone = self.model, self.model.dim == 1
+        found = [
+            self._own_levels(o, axis, chart, low, high) for o in self._outlines if axis in o.columns and high > low
+        ]
+        self.oblique |= self.model.driver.has_running_part and self.breaks.driver_varies
+        jumps, kinks = ([x for own in found for x in own[kind]] for kind in (0, 1))
+        return Features([*dict.fromkeys(jumps)], [*dict.fromkeys(kinks)], False)
+
+    def _own_levels(
+        self, outline: Outline, axis: int, chart: Chart, low: float, high: float
+    ) -> tuple[list[float], list[float]]:
+        """The jumps and the kinks."""
+        model, columns = outline.model, outline.columns
+        alone, axis = model.dim == 1, columns.index(axis)
         u, jumps, kinks = np.linspace(low, high, _POINTS * (8 if alone else 1)), list[float](), list[float]()
-        for probe in probes(model, self._moments, self._running_times, self.size) if high > low else ():
+        for probe in probes(model, outline.moments, outline.running_times, self.size / (abs(outline.quantity) or 1)):
             lines = self._states(probe.t, self._market(1 if alone else _LINES))
             if model.noises > 1:
                 many = self._states(probe.t, np.vstack([self._market(1024, width) for width in (0.7, 2.5)]))
-                lines = np.vstack([lines, probe.telling(many, axis, _LINES // 2)])
-            found = probe.features(lines if alone else np.vstack([lines, self._nudged(lines)]), axis, chart, u)
+                lines = np.vstack([lines, many[probe.telling(many[:, columns], axis, _LINES // 2)]])
+            lines = lines if alone else np.vstack([lines, self._nudged(lines)])
+            found = probe.features(lines[:, columns], axis, chart, u)
             self.oblique |= found.oblique
             self.oblique_barrier |= found.oblique and probe.is_barrier
             jumps, kinks = jumps + found.jumps, kinks + found.kinks
         # A level that changes from time to time may be another at those that were not probed.
-        self.oblique |= any(not event.steady and len(event.times) > _MOMENTS for event in self.model.events) and any(
+        self.oblique |= any(not event.steady and len(event.times) > MOMENTS for event in model.events) and any(
             jumps.count(x) < 3 for x in jumps
         )
-        self.oblique |= self.model.driver.has_running_part and self.breaks.driver_varies
-        return Features([*dict.fromkeys(jumps)], [*dict.fromkeys(kinks)], False)
+        return jumps, kinks
 
     def _axis(self, axis: int, spread: Spread) -> Axis:
         model, chart, unit = self.model, spread.chart, spread.unit
