@@ -1,0 +1,223 @@
+"""A local volatility that prices the quotes, found expiry by expiry.
+
+Any positive local volatility is free of arbitrage, so no quote is ever differentiated. Each stretch between two
+expiries gets the smoothest spline that fits, and where there are no quotes it keeps the shape of the one before.
+"""
+
+import dataclasses
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cbsde_pl.errors import InputError
+from cbsde_pl.surfaces import black
+from cbsde_pl.surfaces.bootstrap import Bootstrap, Targets
+from cbsde_pl.surfaces.carry import Carry
+from cbsde_pl.surfaces.local import CELLS, KNOTS, LocalSurface
+
+#: The error of a good quote's volatility. No price is known to better than this share of the forward, for a year.
+ERROR, _LEAST_PRICE = 1e-3, 1e-7
+#: An expiry counts as at most so many quotes, so that a dense chain gets as smooth a fit as a table.
+_MOST_WEIGHT = 40
+#: A quote is set aside if it is missed by so many of its errors, or of its expiry's typical misses if they are larger.
+_OUTLIER = 8.0
+#: The weights of log σ's squared curvature and slope, of the slope of its change from the last expiry, and of its
+#: distance from the forward volatility.
+_BEND, _TENSION, _CHANGE, _LEVEL = 0.002, 0.02, 0.05, 0.02
+#: A period ends at most so many times as late as it starts, unless it is shorter than this.
+_GROWTH, _SHORTEST = 1.5, 14 / 365
+_HORIZON = 100.0
+
+_SLOPE = np.diff(np.eye(len(KNOTS)), axis=0) * (CELLS / 2) ** 0.5
+_CURVATURE = np.diff(np.eye(len(KNOTS)), 2, axis=0) * (CELLS / 2) ** 1.5
+_SIZE = np.eye(len(KNOTS)) / len(KNOTS) ** 0.5
+
+#: What became of a quote.
+USED, MISSED, CALENDAR, WORTHLESS = range(4)
+
+
+class Quotes(NamedTuple):
+    """Implied volatilities, each (n,), by time and then by strike. ``noise`` is what a price's tick or spread adds."""
+
+    times: np.ndarray
+    strikes: np.ndarray
+    vols: np.ndarray
+    noise: np.ndarray
+
+
+class Parity(NamedTuple):
+    """What a chain says of its expiries. A table of volatilities has none."""
+
+    times: np.ndarray = np.zeros(0)
+    forwards: np.ndarray = np.zeros(0)
+    discounts: np.ndarray = np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """``local`` under ``carry`` gives the quotes the volatilities ``fitted``. It has a spline for each of ``expiries``."""
+
+    local: LocalSurface
+    carry: Carry
+    expiries: np.ndarray
+    quotes: Quotes
+    fitted: np.ndarray
+    fates: np.ndarray
+    parity: Parity
+
+    @property
+    def misses(self) -> np.ndarray:
+        """Of the quotes that were used, and whose price says what their volatility is."""
+        errors = _errors(self.quotes, np.log(self.quotes.strikes / self.carry.forward(self.quotes.times)))
+        misses = (self.fitted - self.quotes.vols)[(self.fates == USED) & (errors <= max(3 * ERROR, errors.min()))]
+        return np.nan_to_num(misses) if len(misses) else np.zeros(1)
+
+    def __repr__(self) -> str:
+        return f"VolSurface({len(self.fitted):,} quotes, fitted at a spot of {self.carry.spot:g})"
+
+
+def fit(quotes: Quotes, carry: Carry, parity: Parity) -> Fit:
+    k = np.log(quotes.strikes / carry.forward(quotes.times))
+    errors = _errors(quotes, k)
+    fates, fitted = np.where(errors < 0.2 * quotes.vols, USED, WORTHLESS), np.full(len(k), np.nan)
+    times = np.unique(quotes.times[fates == USED])
+    if not len(times):
+        raise InputError("No quote is near enough to the forward to be worth anything. Check the strikes and x0.")
+    members = [np.flatnonzero((quotes.times == t) & (fates == USED)) for t in times]
+    variances = times * np.array([_at_the_money(k[rows], quotes.vols[rows]) for rows in members]) ** 2
+    kept = _rising(variances)
+    fates[np.isin(quotes.times, times[~kept])] = CALENDAR
+    expiries, variances = times[kept], np.maximum.accumulate(variances[kept])
+    forward_vols = np.sqrt(np.maximum(np.diff(variances, prepend=0) / np.diff(expiries, prepend=0), 0))
+    levels = np.log(np.maximum(forward_vols, 0.3 * np.sqrt(variances / expiries)))
+    local = _periods(expiries, variances, carry)
+    bootstrap, shape = Bootstrap(local, carry, expiries[-1]), np.zeros(len(KNOTS))
+    for expiry, level, rows in zip(expiries, levels, itertools.compress(members, kept), strict=True):
+        bootstrap.aim(expiry)
+        row, used = _robust_row(bootstrap, Targets(k[rows], quotes.vols[rows], errors[rows]), shape, level)
+        bootstrap.accept(row)
+        local.rows[bootstrap.periods], shape, fates[rows[~used]] = row, _smoothed(row) - level, MISSED
+        fitted[quotes.times == expiry] = bootstrap.implied_vols(k[quotes.times == expiry])
+    local.rows[local.ends > expiries[-1]] = _smoothed(row) + _lasting(expiries, variances) - levels[-1]
+    return Fit(local, carry, expiries, quotes, fitted, fates, parity)
+
+
+def _errors(quotes: Quotes, k: np.ndarray) -> np.ndarray:
+    vega = np.maximum(black.vega(k, quotes.vols * np.sqrt(quotes.times)), 1e-100)
+    errors: np.ndarray = np.sqrt(ERROR**2 + quotes.noise**2 + (_LEAST_PRICE / vega) ** 2)
+    return errors
+
+
+def _at_the_money(k: np.ndarray, vols: np.ndarray) -> float:
+    """The median of three readings, which one stale quote cannot all spoil."""
+    parts = [slice(i, None, 3) for i in range(3)] if len(k) > 5 else [slice(None)]
+    return float(np.median([np.interp(0.0, k[part], vols[part]) for part in parts]))
+
+
+def _rising(variances: np.ndarray) -> np.ndarray:
+    """The most expiries whose total variance does not fall by more than noise, the earlier ones if that is a tie."""
+    chains: list[list[int]] = []
+    for i, variance in enumerate(variances):
+        chains.append([*max((c for c in chains if variances[c[-1]] < 1.03 * variance), key=len, default=[]), i])
+    return np.isin(np.arange(len(variances)), max(chains, key=len))
+
+
+def _lasting(expiries: np.ndarray, variances: np.ndarray) -> float:
+    """The logarithm of the forward volatility after the quotes: that of about the last third of their time."""
+    times, variances = np.append(0.0, expiries), np.append(0.0, variances)
+    gained = variances[-1] - np.interp(times[-1] * 2 / 3, times, variances)
+    return math.log(max(3 * gained, 0.09 * variances[-1]) / times[-1]) / 2
+
+
+def _periods(expiries: np.ndarray, variances: np.ndarray, carry: Carry) -> LocalSurface:
+    """So short that within one neither the smile's width nor the forward moves much. The splines are left at 0."""
+    last = expiries[-1]
+
+    def width(t: np.ndarray | float) -> np.ndarray:
+        return np.sqrt(np.interp(t, [0, *expiries], [0, *variances]) * np.maximum(t / last, 1))
+
+    ends: list[float] = []
+    for start, end in itertools.pairwise([0.0, *expiries, max(_HORIZON, 2 * last)]):
+        first = max(start, _SHORTEST, end / 16 * (end <= last))
+        count = max(1, math.ceil(math.log(end / first) / math.log(_GROWTH) - 0.05))
+        inner = np.geomspace(first, end, count + 1)[:-1]
+        ends += [*inner[(inner > 1.2 * start) & (inner < end / 1.2)], end]
+    falls = [t for t in carry.ex_dates if 0 < t < last and np.abs(np.array(ends) - t).min() > 1e-12]
+    edges = [0.0]
+    for end in sorted([*ends, *falls]):
+        travel = abs(carry.growth(end) - carry.growth(edges[-1])) / width(end) * (end <= last)
+        edges += np.linspace(edges[-1], end, min(int(travel / 0.12), 7) + 2)[1:].tolist()
+    middles = (np.array(edges[1:]) + edges[:-1]) / 2
+    rows = np.zeros((len(middles), len(KNOTS)))
+    return LocalSurface(np.array([*edges[1:-1], np.inf]), np.log(carry.forward(middles)), width(middles), rows)
+
+
+def _smoothed(row: np.ndarray) -> np.ndarray:
+    """Without the wiggles that serve one expiry's quotes alone."""
+    smooth: np.ndarray = np.linalg.solve(_SIZE.T @ _SIZE + 1e-5 * _CURVATURE.T @ _CURVATURE, _SIZE.T @ _SIZE @ row)
+    return smooth
+
+
+def _robust_row(bootstrap: Bootstrap, targets: Targets, shape: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spline, and which quotes it used."""
+    row, bounds = shape + level, (level - math.log(8), level + math.log(15))
+
+    def search(used: np.ndarray, start: np.ndarray, stiffness: float) -> np.ndarray:
+        parts = [(_BEND * stiffness) ** 0.5 * _CURVATURE, _TENSION**0.5 * _SLOPE, _LEVEL**0.5 * _SIZE]
+        matrix = np.vstack([*parts, _CHANGE**0.5 * _SLOPE])
+        wanted = np.concatenate([*(part.sum(1) * level for part in parts), _CHANGE**0.5 * _SLOPE @ shape])
+        weight = min(1.0, _MOST_WEIGHT / ((ERROR / targets.errors[used]) ** 2).sum())
+        return bootstrap.search(Targets(*(part[used] for part in targets)), start, (matrix, wanted), bounds, weight)
+
+    def inliers(row: np.ndarray) -> np.ndarray:
+        misses = np.abs(bootstrap.misses(targets)[0](row))
+        return np.asarray(misses <= _OUTLIER * max(1.0, 1.5 * float(np.median(misses))))
+
+    used = np.ones(len(targets.k), dtype=bool)
+    # A stiff spline cannot bend to a stale quote. One that the final spline meets all the same is taken back.
+    row = search(used, row, 30.0)
+    row = search(used := inliers(row), row, 1.0)
+    if (inliers(row) != used).any():
+        row = search(used := inliers(row), row, 1.0)
+    return row, used
+
+
+def shifted(found: Fit, shift: float, until: float | None, maturity: float) -> Fit:
+    """With the fitted implied volatilities raised, at all strikes and at the expiries up to ``until``.
+
+    The result is smooth in the shift, and tends to ``found`` with it. It holds up to the ``maturity``. Where the shift
+    would be an arbitrage, the result is as near to it as a local volatility can be.
+    """
+    old, last = found.local, found.expiries[-1]
+    later = old.ends[old.ends > last][:-1]
+    expiries = np.concatenate([found.expiries, later])
+    expiries = expiries[: np.searchsorted(expiries, maturity * (1 - 1e-9)) + 1]
+    local = dataclasses.replace(old, rows=old.rows.copy())
+    before, after = (Bootstrap(old, found.carry, max(last, expiries[-1])) for _ in range(2))
+    matrix = np.vstack([(_BEND / 30) ** 0.5 * _CURVATURE, _TENSION**0.5 * _SLOPE, 1e-2 * _SIZE])
+    for expiry in expiries:
+        before.aim(expiry)
+        after.aim(expiry)
+        base, size = old.rows[before.periods[0]], shift * (until is None or expiry <= until * (1 + 1e-9))
+        before.accept(base)
+        k = old.widths[before.periods[-1]] * 1.5 * np.sinh(np.linspace(-2.5, 2.5, 81))
+        vols = before.implied_vols(k)
+        k, vols = k[vols > 0], vols[vols > 0]
+        if np.interp(0.0, k, vols) + size <= 0.2 * np.interp(0.0, k, vols):
+            raise InputError(
+                f"A shift of {shift:g} leaves little or nothing of the volatility of {np.interp(0.0, k, vols):.3g} at "
+                f"t = {expiry:.4g}. Give a fraction, such as -0.02 for two points."
+            )
+        vols = np.maximum(vols + size, 0.1 * vols)
+        errors = _errors(Quotes(np.full(len(k), expiry), k, vols, 0 * k), k)
+        targets = Targets(*(part[errors < 0.2 * vols] for part in (k, vols, errors)))
+        row = after.search(targets, base, (matrix, matrix @ base), (base.min() - 1.5, base.max() + 1.5), robust=False)
+        after.accept(row)
+        local.rows[after.periods] = row
+    local.rows[local.ends > expiries[-1]] += row - base
+    moved = shift * (found.quotes.times <= (until or np.inf) * (1 + 1e-9))
+    quotes = found.quotes._replace(vols=found.quotes.vols + moved)
+    return dataclasses.replace(found, local=local, quotes=quotes, fitted=found.fitted + moved)

@@ -1,0 +1,57 @@
+"""From one expiry's option prices to its forward, its discount factor and its implied volatilities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbsde_pl.surfaces import black
+
+#: The pairs of a call and a put, nearest to the money, that parity is fitted to.
+_PAIRS = 60
+
+
+class Options(NamedTuple):
+    """Each (n,). ``sides`` is 1 for a call and -1 for a put, and ``noise`` is how far a price may be off."""
+
+    strikes: np.ndarray
+    sides: np.ndarray
+    prices: np.ndarray
+    noise: np.ndarray
+
+
+def forward_and_discount(options: Options, t: float, discount: float) -> tuple[float, float] | None:
+    """By call − put = discount·(forward − strike), or None without a pair. ``discount`` serves if the pairs are few."""
+    calls, puts = (np.flatnonzero(options.sides == side) for side in (1, -1))
+    strikes, i, j = np.intersect1d(options.strikes[calls], options.strikes[puts], return_indices=True)
+    if not len(strikes):
+        return None
+    call, put = options.prices[calls[i]], options.prices[puts[j]]
+    forward = float(np.median(strikes + (call - put) / discount))
+    near = np.argsort(np.abs(strikes - forward))[: min(_PAIRS, max(9, len(strikes) // 2))]
+    strikes, gaps = strikes[near], (call - put)[near]
+    if len(strikes) > 2:
+        # Siegel's repeated medians bear up to half of the prices being stale.
+        with np.errstate(invalid="ignore"):
+            slope = -np.median(np.nanmedian((gaps[:, None] - gaps) / (strikes[:, None] - strikes), axis=1))
+        misses = np.abs(gaps + slope * strikes - np.median(gaps + slope * strikes))
+        good = misses <= 4 * np.median(misses) + 1e-9 * forward
+        slope = -np.polyfit(strikes[good] - forward, gaps[good], 1)[0]
+        noise = max(1.5 * np.median(misses), 1e-9 * forward) / (strikes[good].std() * good.sum() ** 0.5)
+        # Beside the prices' noise, the given rate counts as being within two points.
+        share = 1 / (1 + (noise / (0.02 * t)) ** 2)
+        discount, strikes, gaps = share * slope + (1 - share) * discount, strikes[good], gaps[good]
+    return float(np.median(strikes + gaps / discount)), float(discount)
+
+
+def implied(options: Options, t: float, forward: float, discount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Strikes, volatilities and their noise, from the options out of the money. Others serve only if those are few."""
+    k, scale = np.log(options.strikes / forward), forward * discount
+    intrinsic = np.maximum(options.sides * (1 - np.exp(k)), 0)
+    deviations = black.implied_deviation(k, options.prices / scale - intrinsic)
+    outside = np.where(k < 0, -1, 1) == options.sides
+    lacking = ~np.isin(options.strikes, options.strikes[outside])
+    one_sided = np.where(k < 0, *((outside & side).sum() < (lacking & side).sum() / 2 for side in (k < 0, k >= 0)))
+    rows = np.flatnonzero((outside | (lacking & one_sided)) & (deviations > 0))
+    rows = rows[np.argsort(k[rows])]
+    vega = np.maximum(black.vega(k[rows], deviations[rows]), 1e-100) * t**0.5
+    return options.strikes[rows], deviations[rows] / t**0.5, options.noise[rows] / scale / vega
