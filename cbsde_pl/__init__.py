@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.dynamics.diffusion import Diffusion
     from cbsde_pl.problem.dynamics.dividends import Dividends
     from cbsde_pl.problem.dynamics.heston import Heston
+    from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
     from cbsde_pl.problem.dynamics.quanto import Quanto
     from cbsde_pl.problem.events.exercise import Exercise, IssuerCall
     from cbsde_pl.problem.events.fix import Fix
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from cbsde_pl.problem.events.schedule import Schedule
     from cbsde_pl.problem.netting import netted
     from cbsde_pl.problem.problem import Problem
+    from cbsde_pl.problem.vol_surface import VolSurface
     from cbsde_pl.training.modules.dbdp import DBDPStepModule
     from cbsde_pl.training.modules.facelift import FaceliftModule
 
@@ -69,6 +71,7 @@ __all__ = [
     "KnockOut",
     "L1Ball",
     "Leverage",
+    "LocalVolatility",
     "Net",
     "NoFinitePriceError",
     "Pay",
@@ -80,6 +83,7 @@ __all__ = [
     "Schedule",
     "Solution",
     "TrainingError",
+    "VolSurface",
     "facelift",
     "load",
     "netted",
@@ -107,6 +111,8 @@ _HOMES = {
     "problem.constraints.net": ("Net",),
     "problem.curve": ("Curve",),
     "problem.dynamics.heston": ("Heston",),
+    "problem.dynamics.local_volatility": ("LocalVolatility",),
+    "problem.vol_surface": ("VolSurface",),
     "problem.events.pay": ("Pay",),
     "problem.events.exercise": ("Exercise", "IssuerCall"),
     "problem.events.knock_in": ("KnockIn",),

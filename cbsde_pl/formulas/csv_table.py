@@ -94,22 +94,27 @@ class Table:
     def _find_header(self, wanted: list[str], required: bool) -> tuple[int, str, list[str]]:
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
         names = {*map(column_name, wanted)}
+        for number, delimiter, cells in self.first_rows():
+            if (found := len({*map(column_name, cells)} & names)) and (
+                found > best[0] or (number == best[1] and found == best[0] and len(cells) > len(best[3]))
+            ):
+                best = (found, number, delimiter, cells)
+        if not best[0]:
+            needs = self._needs(wanted) if required else f"No column names any of {', '.join(wanted[::-1][:12])}."
+            raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {needs}")
+        return best[1:]
+
+    def first_rows(self) -> Iterator[tuple[int, str, list[str]]]:
+        """Each row that may be the header: its number, and under each delimiter its cells up to the last with text."""
         with self._open() as file:
             for number in range(1, _HEADER_WITHIN):
                 line = file.readline(2**17 - 1)
                 for delimiter in _DELIMITERS if self._sheet is None else ",":
                     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                    if (found := len({*map(column_name, cells)} & names)) and (
-                        found > best[0] or (number == best[1] and found == best[0] and len(cells) > len(best[3]))
-                    ):
-                        best = (found, number, delimiter, cells)
-        if not best[0]:
-            needs = self._needs(wanted) if required else f"No column names any of {', '.join(wanted[::-1][:12])}."
-            raise InputError(f"{self.path} has no header in its first {_HEADER_WITHIN} rows. {needs}")
-        header = [cell.translate(_TYPOGRAPHY).strip() for cell in best[3]]
-        while not header[-1]:
-            header.pop()
-        return best[1], best[2], header
+                    cells = [cell.translate(_TYPOGRAPHY).strip() for cell in cells]
+                    while cells and not cells[-1]:
+                        cells.pop()
+                    yield number, delimiter, cells
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells."""

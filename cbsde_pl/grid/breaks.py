@@ -42,7 +42,9 @@ def breaks_of(model: Model, x: Tensor) -> Breaks:
         times.update(found)
         return varies
 
-    market_varies = not (dynamics.lognormal or (dynamics.steady and driver.steady)) and scan(market)
+    market_varies = not (
+        dynamics.lognormal or (dynamics.scheduled and driver.schedules) or (dynamics.steady and driver.steady)
+    ) and scan(market)
     by_curves = driver.schedules and not driver.has_running_part
     driver_varies = not (driver.steady or by_curves) and scan(lambda t: driver.reduced(t, few, y, torch.ones_like(few)))
     for event in (event for event in watched if any(callable(getattr(event, key)) for key in event.functions)):

@@ -1,5 +1,6 @@
 """How far the market spreads, from pilot paths."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,8 +16,8 @@ _PATHS, _TIMES, _PIECES = 2048, 16, 128
 
 def pilot_paths(model: Model, times: Sequence[float]) -> np.ndarray:
     """The market at ``times``, which start at 0: (times, paths, noises)."""
-    stream = Stream("grid")
-    step = driven(model, antithetic(model, stream), stream, -(-_PIECES // len(times)))
+    stream, rough = Stream("grid"), dataclasses.replace(model, dynamics=model.dynamics.rough)
+    step = driven(rough, antithetic(model, stream), stream, -(-_PIECES // len(times)))
     visits = simulate(model, model.x0.repeat(_PATHS, 1), times, step, market_events(model, times))
     return np.stack([visit.arrived[:, : model.noises].numpy() for visit in visits])
 

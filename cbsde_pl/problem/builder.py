@@ -18,15 +18,18 @@ from cbsde_pl.problem.catalogue import CURVE_KEYS, FUNCTION_KEYS, PROBLEM_KEYS, 
 from cbsde_pl.problem.curve import Curve, names_a_table
 from cbsde_pl.problem.dating import dated_parameter
 from cbsde_pl.problem.dynamics.dividends import NO_YIELD, Dividends
-from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
+from cbsde_pl.problem.dynamics.vol_table import VolTable
 from cbsde_pl.problem.events.schedule import SCHEDULE_KEYS, Schedule, is_word
 from cbsde_pl.problem.events.term_sheet import require_few
 from cbsde_pl.problem.imports import PYTHON, Imported, ImportedFunction, import_object, needs_code
 from cbsde_pl.problem.trade_terms import TRADE_KEYS, few_trades
+from cbsde_pl.problem.vol_surface import VolSurface
+from cbsde_pl.surfaces.stored import FITTED, from_data
 from cbsde_pl.torch_state import torch_defaults
 
 Made = TypeVar("Made")
-_TABLES: dict[str, Any] = {"curve": Curve, "table": LocalVolatility, "cash_dividends": Dividends}
+_TABLES: dict[str, Any] = {"curve": Curve, "table": VolTable, "cash_dividends": Dividends}
+_QUOTES, _FILE_OPTIONS = ("expiries", "strikes", "vols"), ("valuation_date", "decimal", "encoding")
 _CALENDAR_KEYS = ("valuation_date", "day_count", "calendar")
 
 
@@ -119,6 +122,21 @@ class Builder:
         check_keys(spec, key, ("type", "times", quotes), ("times", quotes))
         return Curve._quoted(kind, *(self.entry(spec[k], k, f"{key}.{k}") for k in ("times", quotes)))
 
+    def surface(self, spec: Any, key: str) -> Any:
+        """One asset's: a file, three lists, a stored fit, or a volatility without a smile."""
+        spec = {"file": spec} if isinstance(spec, str) and names_a_table(spec) else spec
+        if not isinstance(spec, Mapping):
+            return self.number(spec, key)
+        if (named := squash(spec.get("type") or "curve" * ("times" in spec) or "surface")) == squash(FITTED):
+            return from_data(spec, key)
+        if named not in ("surface", "volsurface"):
+            return self.entry(spec, "sigma", key)
+        if "file" in spec:
+            check_keys(spec, key, ("type", "file", *_FILE_OPTIONS))
+            return VolSurface.from_csv(self.file(spec["file"], key), **{name: spec.get(name) for name in _FILE_OPTIONS})
+        check_keys(spec, key, ("type", *_QUOTES), _QUOTES)
+        return VolSurface(*(spec[name] for name in _QUOTES))
+
     def of_an_asset(self, spec: Any, kind: str, key: str) -> Any:
         """A section that needs no `type`, or none."""
         if spec is None or squash(spec) == "none":
@@ -161,6 +179,11 @@ class Builder:
                 _require_at_most(value, MAX_DIMENSION, key)
                 return [self.of_an_asset(entry, name, f"{key}[{i}]") for i, entry in enumerate(value)]
             return self.of_an_asset(value, name, key)
+        if name == "surface" and isinstance(value, list):
+            _require_at_most(value, MAX_DIMENSION, key)
+            return [self.surface(entry, f"{key}[{i}]") for i, entry in enumerate(value)]
+        if name == "surface":
+            return self.surface(value, key)
         if name == "amounts" and "%" in str(value):
             raise InputError(f"{key} has a percent sign. {NO_YIELD}")
         if name in TYPES or name == "limits":

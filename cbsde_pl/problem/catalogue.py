@@ -13,6 +13,7 @@ from cbsde_pl.problem.dynamics.dividends import Dividends
 from cbsde_pl.problem.dynamics.heston import Heston
 from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.quanto import Quanto
+from cbsde_pl.problem.dynamics.vol_table import VolTable
 from cbsde_pl.problem.events.exercise import Exercise, IssuerCall
 from cbsde_pl.problem.events.fix import Fix
 from cbsde_pl.problem.events.knock_in import KnockIn
@@ -25,6 +26,7 @@ TERMS = ("paid", "lag", "values")
 TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     "dynamics": {
         "black_scholes": (BlackScholes, ("mu", "sigma", "correlation", "dividend", "cash_dividends", "quanto")),
+        "local_volatility": (LocalVolatility, ("mu", "surface", "correlation", "dividend", "cash_dividends", "quanto")),
         "heston": (Heston, ("mu", "kappa", "theta", "xi", "rho", "dividend", "cash_dividends")),
         "diffusion": (Diffusion, ("drift", "vol", "lower", "upper", "traded", "dividend", "cash_dividends")),
     },
@@ -51,7 +53,7 @@ TYPES: dict[str, dict[str, tuple[type, tuple[str, ...]]]] = {
     "cash_dividends": {"dividends": (Dividends, ("times", "amounts"))},
     "quanto": {"quanto": (Quanto, ("rate", "fx_vol", "correlation"))},
     "curve": {"curve": (Curve, ("times", "values"))},
-    "table": {"local_volatility": (LocalVolatility, ("times", "spots", "values"))},
+    "table": {"local_volatility": (VolTable, ("times", "spots", "values"))},
 }
 #: Further types of curve, each with its kind and the key of its quotes. A description holds their forward values.
 QUOTED_CURVES = {

@@ -135,7 +135,7 @@ def term_structure(value: Any, name: str) -> Any:
         return [term_structure(entry, name) for entry in value]
     if not isinstance(value, Curve):
         return vector(value, name)
-    needs = "volatility" if name.endswith(("sigma", "fx_vol")) else "rate"
+    needs = "volatility" if name.endswith(("sigma", "fx_vol", "surface")) else "rate"
     if value.kind.measures not in (None, needs):
         raise InputError(f"{name} is a {needs}, but its curve holds {value.kind.name}. Check which curve goes where.")
     return value

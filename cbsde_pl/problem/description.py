@@ -9,6 +9,7 @@ from torch import Tensor
 from cbsde_pl.config.keys import squash
 from cbsde_pl.formulas.values import plain
 from cbsde_pl.problem.catalogue import LATER_KEYS, PROBLEM_KEYS, TERMS, TYPES
+from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.events.in_book import memory_in_book
 from cbsde_pl.problem.events.observations import Observation
@@ -17,6 +18,8 @@ from cbsde_pl.problem.imports import PYTHON, Imported
 from cbsde_pl.problem.pillars import Pillars
 from cbsde_pl.problem.problem import Problem, model_of, trades_of
 from cbsde_pl.problem.trade_terms import TRADE_KEYS
+from cbsde_pl.surfaces.fit import Fit
+from cbsde_pl.surfaces.stored import as_data
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -27,6 +30,10 @@ def describe(problem: Problem) -> dict[str, Any]:
         "x0": plain(model.x0[: problem.dim]),
         **{name: describe_value(getattr(problem, name)) for name in PROBLEM_KEYS[2:]},
     }
+    if isinstance(market := model.dynamics.market, LocalVolatility):
+        # The fits and not the quotes, so that a stored run keeps its market. A yield of 0 is not one that is implied.
+        spec["dynamics"] = describe_value(market)
+        spec["dynamics"] |= {} if market.dividend is None else {"dividend": describe_value(market.dividend)}
     spec |= {"names": list(problem.names)} if problem.names else {}
     spec |= {"quantity": problem.quantity} if problem.quantity != 1 else {}
     if problem.trades:
@@ -94,6 +101,8 @@ def describe_value(value: Any) -> Any:
                     "type": name,
                     **{key: v for key, v in entries.items() if key not in LATER_KEYS or v not in (0, None)},
                 }
+    if isinstance(value, Fit):
+        return as_data(value)
     if isinstance(value, Imported):
         return value.reference
     if isinstance(value, Tensor) and value.ndim == 1 and len(value):

@@ -129,6 +129,11 @@ class Model:
         payoff = self.bare_payoff.scaled(math.exp(-size * self.final_delay))
         return dataclasses.replace(self, events=events, bare_payoff=payoff)
 
+    def shifted(self, shifts: Tensor, until: float | None = None) -> "Model":
+        """On the market that ``Dynamics.shifted`` gives. A barrier that is ``watched`` is moved as it was before."""
+        dynamics = self.dynamics.shifted(shifts, until)
+        return dataclasses.replace(self, dynamics=dynamics, driver=self.driver.on(dynamics))
+
     @property
     def is_deferred(self) -> bool:
         """Whether anything is paid after its fixing."""

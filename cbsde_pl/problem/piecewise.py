@@ -1,6 +1,7 @@
 """A term structure as the numerics use it."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Piecewise:
     def __init__(self, source: Any, name: str, width: int | None = None) -> None:
         self.name = name
         if isinstance(source, list):
-            parts = [Piecewise(entry, name, 1) for entry in source]
+            parts = [entry if isinstance(entry, Piecewise) else Piecewise(entry, name, 1) for entry in source]
             ends = np.unique(np.concatenate([part.ends for part in parts]))
             self.ends = ends[ends <= min(part.ends[-1] for part in parts)]
             self.values = torch.cat([part.values[np.searchsorted(part.ends, self.ends)] for part in parts], dim=1)
@@ -34,6 +35,26 @@ class Piecewise:
         if width:
             self.values = torch.stack([per_asset(row, width, name) for row in self.values])
         self.steady = len(self.ends) == 1
+
+    @classmethod
+    def of(cls, ends: np.ndarray, values: np.ndarray, name: str) -> "Piecewise":
+        """Of the width 1."""
+        made = cls(0.0, name)
+        made.ends, made.values, made.steady = ends, torch.tensor(values, dtype=torch.float64)[:, None], len(ends) == 1
+        return made
+
+    def column(self, i: int) -> "Piecewise":
+        return Piecewise.of(self.ends, self.values[:, i].numpy(), self.name)
+
+    def less(self, other: "Piecewise") -> "Piecewise":
+        """The difference of two of the width 1, with the last value of each holding for ever."""
+        ends = np.append(np.union1d(self.ends[:-1], other.ends[:-1]), np.inf)
+        own, theirs = (part.values[:, 0].numpy()[np.searchsorted(part.ends[:-1], ends)] for part in (self, other))
+        return Piecewise.of(ends, own - theirs, self.name)
+
+    def discount(self, t: float) -> float:
+        """Of one rate: what 1 at t is worth today."""
+        return math.exp(-t * float(self.mean(0.0, t)))
 
     def require_until(self, maturity: float) -> None:
         if self.ends[-1] < maturity * (1 - 1e-9):
@@ -60,3 +81,25 @@ class Piecewise:
     def mean(self, t: float, h: float = 0.0) -> Tensor:
         """Over the time from t to t + h: (width,)."""
         return self.values[0] if self.steady else self.shares(t, h) @ self.values
+
+
+def shifted_vols(source: Any, shift: Any, until: float | None, maturity: float) -> Any:
+    """A volatility as a user gives it, with its implied volatilities raised by ``shift``, which may be (d,).
+
+    They are raised at the ends of its pieces up to ``until`` and at that time, and stay as they are at later ends.
+    The maturity counts as an end.
+    """
+    curve, shift = Piecewise(source, ""), torch.as_tensor(shift, dtype=torch.float64)
+    last = maturity if until is None else min(until, maturity)
+    times = np.union1d(curve.ends[curve.ends < maturity * (1 - 1e-9)], [last, maturity])
+    squares = curve.times(curve)
+    implied = torch.stack([squares.mean(0.0, t).sqrt() + shift * bool(t <= last * (1 + 1e-9)) for t in times])
+    totals = implied**2 * torch.from_numpy(times)[:, None]
+    if (implied <= 0).any() or (totals.diff(dim=0) <= 0).any():
+        raise InputError(
+            f"A shift of {shift.tolist()} leaves no positive volatility at some time. Give a smaller one, as a "
+            "fraction such as -0.02 for two points."
+        )
+    if curve.steady and last == maturity:
+        return implied[0]
+    return Curve(times, Curve.from_implied_vols(times, implied).values).in_years()

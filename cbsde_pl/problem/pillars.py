@@ -89,6 +89,11 @@ class Pillars:
         except MisreadError:
             return True
 
+    def in_years(self) -> Self:
+        """Itself, with its times known to be years."""
+        self.has_unit = True
+        return self
+
     def add_caveat(self, note: str) -> None:
         """Warn now, and again with the result."""
         self.notes += (note,)

@@ -41,7 +41,7 @@ class Problem:
     """Y_t = g(X_T) + ∫f ds − ∫Z·dB + K_T − K_t, with the hedge σ⁻ᵀZ in C and Y minimal.
 
     Args:
-        dynamics: ``BlackScholes``, ``Heston`` or ``Diffusion``.
+        dynamics: ``BlackScholes``, ``LocalVolatility``, ``Heston`` or ``Diffusion``.
         driver: ``DifferentialRates``, ``Penalised``, a function f(t, x, y, z) -> (n,), a formula, or None for 0.
         payoff: a function g(x), (n, d) -> (n,), or a formula.
         constraint: ``Box``, ``Ball``, ``L1Ball``, ``Net``, an object with ``support`` and ``project``, a list of
@@ -99,7 +99,9 @@ class Problem:
             raise InputError(f"x0 has {len(x0)} entries. The limit on the dimension is {MAX_DIMENSION}.")
         calendar = Calendar.of(self.valuation_date, self.day_count, self.calendar)
         if not isinstance(self.dynamics, Dynamics):
-            raise InputError(f"dynamics must be BlackScholes, Heston or Diffusion, not {self.dynamics!r:.80}.")
+            raise InputError(
+                f"dynamics must be BlackScholes, LocalVolatility, Heston or Diffusion, not {self.dynamics!r:.80}."
+            )
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must map names to numbers, such as {'strike': 100}.")
         object.__setattr__(self, "names", asset_names(self.names, len(x0)))
@@ -114,7 +116,8 @@ class Problem:
         scope = Scope(self.parameters, tuple(starts), calendar)
         market_scope = scope.within(scope)
         market_scope.memory = ()
-        dynamics, x0 = self.dynamics.bind(x0, market_scope), torch.cat([x0, x0.new_tensor([*starts.values()])])
+        dynamics = self.dynamics.within(as_driver(self.driver).lending_rate, maturity)
+        dynamics, x0 = dynamics.bind(x0, market_scope), torch.cat([x0, x0.new_tensor([*starts.values()])])
         dynamics = WithMemory(dynamics, len(starts)) if starts else dynamics
         driver = as_driver(self.driver).bind(dynamics, x0, scope)
         payoff, final = UserFunction(self.payoff, "payoff", "x", "scalar", scope), self._last_fixing(calendar, driver)

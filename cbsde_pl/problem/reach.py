@@ -41,11 +41,12 @@ class Reach:
         follows = len(listed) <= _MOST_TIMES
         times = sorted({maturity * k / _STEPS for k in range(_STEPS)} | (listed if follows else set()) | {maturity})
         generator, x, states = torch.Generator().manual_seed(0), x0.repeat(_PATHS, 1), []
+        market = driver.dynamics.rough
         boost = torch.linspace(0, 2, _PATHS, dtype=torch.float64)[:, None]
         for t, later in itertools.pairwise([0.0, *times]):
             if h := later - t:
                 noise = torch.randn(x.shape, dtype=torch.float64, generator=generator) * boost * math.sqrt(h)
-                x = driver.dynamics.step(t, x, h, noise, driver.pricing_drift(t, x, h))
+                x = market.step(t, x, h, noise, driver.pricing_drift(t, x, h))
             for event in events if later in listed and follows else ():
                 if later in event.times and not event.is_choice:
                     x = event.happen(later, x, lambda u: 0 * u[:, 0]).x

@@ -10,7 +10,13 @@ from cbsde_pl.problem.piecewise import Piecewise
 HIGH_VOLATILITY = 2.0
 #: By key: the size from which a value is in doubt, and that for the root mean square over the claim's life. A
 #: volatility may be high for a day, and a share may be very hard to borrow.
-_LIMITS = {"sigma": (6.0, HIGH_VOLATILITY), "mu": (1.0, 1.0), "short_fee": (1.0, 1.0)}
+_LIMITS = {
+    "sigma": (6.0, HIGH_VOLATILITY),
+    "surface": (6.0, HIGH_VOLATILITY),
+    "the implied yield": (math.inf, math.inf),
+    "mu": (1.0, 1.0),
+    "short_fee": (1.0, 1.0),
+}
 _RATE = (0.5, 0.5)
 #: A maturity that is likelier to be in days than in years, beside a volatility that is plainly one for a year.
 _MANY_YEARS, _YEARLY_VOLATILITY = 30, 0.08
@@ -41,7 +47,7 @@ def missing_percent_signs(schedules: list[Piecewise], maturity: float) -> list[s
 
 
 def maturity_in_days(schedules: list[Piecewise], maturity: float) -> list[str]:
-    sigmas = [float(s.mean(0.0, maturity).max()) for s in schedules if s.name == "dynamics.sigma"]
+    sigmas = [float(s.mean(0.0, maturity).max()) for s in schedules if s.name.endswith(("sigma", "surface"))]
     note = (
         f"maturity is {maturity:g}, in the unit of time of the volatility, which looks like one for a year. "
         f"If it is in days, write {maturity:.0f}D."

@@ -85,8 +85,9 @@ class Bootstrap:
 
         return (
             lambda row: factor * (np.arcsinh(scaled(row.tobytes())) - np.arcsinh(quoted / knee)),
-            lambda row: (factor / knee / np.hypot(1, scaled(row.tobytes())))[:, None]
-            * (reading @ self._later(row, True)[1]),
+            lambda row: (
+                (factor / knee / np.hypot(1, scaled(row.tobytes())))[:, None] * (reading @ self._later(row, True)[1])
+            ),
         )
 
     def search(

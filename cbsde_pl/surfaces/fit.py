@@ -58,7 +58,7 @@ class Parity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``local`` under ``carry`` gives the quotes the volatilities ``fitted``. It has a spline for each of ``expiries``."""
+    """``local`` under ``carry`` gives the quotes the volatilities ``fitted``. Each of ``expiries`` has a spline."""
 
     local: LocalSurface
     carry: Carry
@@ -161,7 +161,9 @@ def _smoothed(row: np.ndarray) -> np.ndarray:
     return smooth
 
 
-def _robust_row(bootstrap: Bootstrap, targets: Targets, shape: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def _robust_row(
+    bootstrap: Bootstrap, targets: Targets, shape: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The spline, and which quotes it used."""
     row, bounds = shape + level, (level - math.log(8), level + math.log(15))
 

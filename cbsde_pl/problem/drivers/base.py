@@ -37,6 +37,17 @@ class Driver:
         bound.dynamics = dynamics
         return bound
 
+    def on(self, dynamics: Dynamics) -> Self:
+        """Once bound: a copy for a market that differs in its volatilities."""
+        moved = copy.copy(self)
+        moved.dynamics = dynamics
+        return moved
+
+    @property
+    def lending_rate(self) -> Piecewise | None:
+        """If it states one."""
+        return None
+
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         """Signs that the problem is not the one that was meant."""
         return []

@@ -87,9 +87,13 @@ class DifferentialRates(Driver):
         driver.steady = all(schedule.steady for schedule in self.schedules) and "t" not in running.uses
         return driver
 
+    @property
+    def lending_rate(self) -> Piecewise | None:
+        return self._lend
+
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         dynamics, t = self.dynamics, maturity / 2
-        if dynamics.lognormal:
+        if dynamics.has_vega:
             return []
         x = torch.cat([x0[None], x0 + 0.01 * (noise_of(dynamics.vol_at(0.0, x0[None])) * t**0.5)[0].diag()])
         x = dynamics.confine(x)
@@ -141,6 +145,8 @@ class DifferentialRates(Driver):
 
     def pricing_drift(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         growth = self.growth(t, h).to(x)
+        if self.dynamics.currencies:
+            growth = growth + self.dynamics.market.quanto_skew(t + h / 2, x[:, : len(self._assets)])
         if len(self._assets) == x.shape[1]:
             return growth * x
         drift = self.dynamics.drift_at(t, x, h).clone()

@@ -13,6 +13,7 @@ from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.drivers.function import as_driver
 from cbsde_pl.problem.dynamics.base import Dynamics
+from cbsde_pl.problem.piecewise import Piecewise
 
 
 class Penalised(Driver):
@@ -40,6 +41,15 @@ class Penalised(Driver):
         bound.steady, bound.schedules = bound._inner.steady, bound._inner.schedules
         bound.convex &= not constraint.proportional
         return bound
+
+    def on(self, dynamics: Dynamics) -> Self:
+        moved = super().on(dynamics)
+        moved._inner = self._inner.on(dynamics)
+        return moved
+
+    @property
+    def lending_rate(self) -> Piecewise | None:
+        return as_driver(self.driver).lending_rate
 
     def cautions(self, x0: Tensor, maturity: float) -> list[str]:
         return self._inner.cautions(x0, maturity)

@@ -1,5 +1,7 @@
 """The forward process dX = b(t, X) dt + σ(t, X) dB. States x are (n, d) and t is a float."""
 
+import copy
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -12,6 +14,7 @@ from cbsde_pl.formulas.scope import Parameters
 from cbsde_pl.problem.dynamics.quanto import Currencies
 from cbsde_pl.problem.dynamics.stepping import Edge, bounded_step, times_vol
 from cbsde_pl.problem.piecewise import Piecewise
+from cbsde_pl.surfaces.fit import Fit
 
 
 class Dynamics:
@@ -21,6 +24,8 @@ class Dynamics:
     exact = False
     #: Whether each coordinate's drift and noise are in proportion to it.
     lognormal = False
+    #: Whether its coefficients change with time only at the ends of its ``schedules``.
+    scheduled = False
     #: Once bound, each (d,): the state space, and which coordinates are assets and not factors.
     floor: Tensor
     ceiling: Tensor
@@ -39,6 +44,16 @@ class Dynamics:
     #: The bounds of the state space, if the step is not exact.
     edges: Sequence[Edge] = ()
 
+    #: Of the problem that it is in: the lending rate, if the driver states one, and T.
+    lend: Piecewise | None = None
+    maturity = math.inf
+
+    def within(self, lend: Piecewise | None, maturity: float) -> Self:
+        """A copy that knows those."""
+        market = copy.copy(self)
+        market.lend, market.maturity = lend, maturity
+        return market
+
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         """A checked copy for the dimension of ``x0`` (d,)."""
         raise NotImplementedError
@@ -51,6 +66,28 @@ class Dynamics:
     def market(self) -> "Dynamics":
         """Without any memory of a claim."""
         return self
+
+    @property
+    def has_vega(self) -> bool:
+        """Whether it has implied volatilities, so that it can be ``shifted``."""
+        return type(self.market).shifted is not Dynamics.shifted
+
+    def shifted(self, shifts: Tensor, until: float | None = None) -> "Dynamics":
+        """Once bound: a copy with each asset's implied volatilities raised by ``shifts`` (assets,), which may be large.
+
+        With ``until``, only those of expiries up to that time are raised. Forwards and correlations stay the same.
+        A market is smooth in the shifts, so that vega is a difference. The copy's ``market`` may also be given to a
+        Problem, at any x0: its volatility as a function of time and of the spot's level then stays as it is.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no implied volatilities to shift. Use BlackScholes or LocalVolatility, or "
+            "change the market's own parameters."
+        )
+
+    @property
+    def fits(self) -> list[Fit | None]:
+        """Once bound: each asset's fitted surface, or None. It is empty for a market that has no surfaces."""
+        return []
 
     @property
     def schedules(self) -> list[Piecewise]:
@@ -71,6 +108,10 @@ class Dynamics:
         """The derivative of each asset's growth rate under the pricing measure in its own volatility: (d,)."""
         slopes = self.currencies.slopes(t) if self.currencies else self.floor[:0]
         return torch.nn.functional.pad(slopes, (0, len(self.floor) - len(slopes)))
+
+    def quanto_skew(self, t: float, x: Tensor) -> Tensor | float:
+        """What a smile adds to the assets' growth rates under ``currencies``, at their states: (n, assets)."""
+        return 0.0
 
     def cash_payouts(self) -> Iterator[tuple[int, float, float]]:
         """Once bound: the coordinate, the time and the amount of each cash dividend."""
@@ -99,6 +140,11 @@ class Dynamics:
         # Half-way along the drift, so that a state on a bound where σ vanishes leaves it with the right variance.
         vol = self.vol_at(t + h / 2, self.confine(x.add(drift, alpha=h / 2)))
         return self.confine(bounded_step(self.edges, x.add(drift, alpha=h), vol, db, h))
+
+    @property
+    def rough(self) -> "Dynamics":
+        """For a few paths that only show how far the market goes: its ``step`` prepares nothing for a new t or h."""
+        return self
 
     def displace(self, t: float, x: Tensor, db: Tensor) -> Tensor:
         """Where the increments ``db`` (n, d) take the state in no time."""

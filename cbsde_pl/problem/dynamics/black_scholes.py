@@ -14,7 +14,7 @@ from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.correlation import checked_correlation, lower_factor
 from cbsde_pl.problem.dynamics.dividends import as_dividends
 from cbsde_pl.problem.dynamics.quanto import Currencies, as_quanto
-from cbsde_pl.problem.piecewise import Piecewise
+from cbsde_pl.problem.piecewise import Piecewise, shifted_vols
 from cbsde_pl.problem.pillars import waits
 from cbsde_pl.torch_state import torch_defaults
 
@@ -27,7 +27,7 @@ class BlackScholes(Dynamics):
     ``cash_dividends`` are ``Dividends`` and ``quanto`` is a ``Quanto``, or each a list with one or None for each asset.
     """
 
-    exact = lognormal = True
+    exact = lognormal = scheduled = True
     _mu: Piecewise
     _sigma: Piecewise
     _inverse: Tensor
@@ -72,6 +72,14 @@ class BlackScholes(Dynamics):
     def schedules(self) -> list[Piecewise]:
         foreign = [self.currencies.rate, self.currencies.fx_vol] if self.currencies else []
         return [self._mu, self._sigma, self.yields, *foreign]
+
+    def shifted(self, shifts: Tensor, until: float | None = None) -> Self:
+        market = copy.copy(self)
+        market.sigma = shifted_vols(self.sigma, shifts, until, self.maturity)
+        market._sigma = Piecewise(market.sigma, "dynamics.sigma", dim := len(self.floor))
+        market.currencies = Currencies(self.quanto, market._sigma, dim) if self.quanto else None
+        market.steady = all(schedule.steady for schedule in market.schedules)
+        return market
 
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         return self._mu.mean(t, h).to(x) * x

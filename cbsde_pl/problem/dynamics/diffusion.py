@@ -16,8 +16,8 @@ from cbsde_pl.formulas.values import numbers, per_asset, vector
 from cbsde_pl.problem.curve import names_a_table, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.dynamics.dividends import as_dividends
-from cbsde_pl.problem.dynamics.local_volatility import LocalVolatility
 from cbsde_pl.problem.dynamics.stepping import Edge, noise_of
+from cbsde_pl.problem.dynamics.vol_table import VolTable
 from cbsde_pl.problem.piecewise import Piecewise
 from cbsde_pl.problem.units import HIGH_VOLATILITY, percent_caution
 from cbsde_pl.torch_state import torch_defaults
@@ -49,7 +49,7 @@ class Diffusion(Dynamics):
     ) -> None:
         self.cash_dividends = as_dividends(cash_dividends)
         tabled = isinstance(vol, os.PathLike) or (isinstance(vol, str) and names_a_table(vol))
-        self.drift, self.vol = drift, LocalVolatility.from_csv(vol) if tabled else vol
+        self.drift, self.vol = drift, VolTable.from_csv(vol) if tabled else vol
         self.lower = None if lower is None else vector(lower, "dynamics.lower", infinite=True)
         self.upper = None if upper is None else vector(upper, "dynamics.upper", infinite=True)
         self.traded = None if traded is None else numbers(traded, "dynamics.traded").reshape(-1).tolist()
@@ -57,7 +57,7 @@ class Diffusion(Dynamics):
 
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         bound, dim = copy.copy(self), len(x0)
-        if isinstance(self.vol, LocalVolatility):
+        if isinstance(self.vol, VolTable):
             self.vol.require_covers(x0)
         bound._drift = UserFunction(self.drift, "dynamics.drift", "tx", "vector", parameters)
         bound._vol = UserFunction(self.vol, "dynamics.vol", "tx", "vol", parameters)

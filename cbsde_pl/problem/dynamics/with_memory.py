@@ -15,6 +15,7 @@ class WithMemory(Dynamics):
         self.exact, self.steady, self.invertible = market.exact, market.steady, market.invertible
         self.lognormal, self.yields, self.edges = market.lognormal, market.yields, market.edges
         self.floor, self.ceiling = self._padded(market.floor, -torch.inf), self._padded(market.ceiling, torch.inf)
+        self.scheduled = market.scheduled
         self.is_traded, self.currencies = self._padded(market.is_traded), market.currencies
 
     def _padded(self, values: Tensor, fill: float = 0) -> Tensor:
@@ -28,6 +29,9 @@ class WithMemory(Dynamics):
     def schedules(self) -> list[Piecewise]:
         return self._market.schedules
 
+    def shifted(self, shifts: Tensor, until: float | None = None) -> Dynamics:
+        return WithMemory(self._market.shifted(shifts, until), self._memories)
+
     def drift_at(self, t: float, x: Tensor, h: float = 0.0) -> Tensor:
         return self._padded(self._market.drift_at(t, x[:, : self._dim], h))
 
@@ -39,6 +43,13 @@ class WithMemory(Dynamics):
         dim = self._dim
         moved = self._market.step(t, x[:, :dim], h, db[:, :dim], None if drift is None else drift[:, :dim])
         return torch.cat([moved, x[:, dim:]], dim=1)
+
+    @property
+    def rough(self) -> Dynamics:
+        return WithMemory(self._market.rough, self._memories)
+
+    def displace(self, t: float, x: Tensor, db: Tensor) -> Tensor:
+        return torch.cat([self._market.displace(t, x[:, : self._dim], db[:, : self._dim]), x[:, self._dim :]], dim=1)
 
     def diffuse(self, t: float, x: Tensor, db: Tensor) -> Tensor:
         return self._padded(self._market.diffuse(t, x[:, : self._dim], db[:, : self._dim]))
