@@ -16,11 +16,21 @@ Dependence = dict[tuple[int, int], tuple[int, ...] | None]
 
 
 class Bump(NamedTuple):
-    """A shift of a parameter: "vega" or "dividend" of ``assets[0]``, "correlation" of two assets, "rho" or "limit"."""
+    """A shift of a parameter: "vega" or "dividend" of ``assets[0]``, "correlation" of two assets, "rho" or "limit".
+
+    "smile" is one of that asset's implied volatilities, for the expiries up to ``until``. It makes another model.
+    """
 
     name: str = ""
     assets: tuple[int, ...] = ()
     size: float = 0.0
+    until: float | None = None
+
+    def applied(self, model: Model) -> Model:
+        """With the part of the shift that lies in the model. ``Coefficients`` and the limits make the rest."""
+        if self.name == "smile":
+            return model.shifted(self.size * torch.eye(model.noises, dtype=torch.float64)[self.assets[0]], self.until)
+        return model.with_rate_shift(self.size) if self.name == "rho" else model
 
 
 def _moments(model: Model, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,7 +82,7 @@ def _growth(model: Model, t: float, asset: int, bump: Bump) -> float:
     dynamics = model.dynamics
     if bump.name == "rho":
         return float(dynamics.is_traded[asset] & ~dynamics.is_quanto[asset])
-    if bump.assets != (asset,):
+    if bump.assets != (asset,) or bump.name == "smile":
         return 0.0
     return -1.0 if bump.name == "dividend" else float(dynamics.quanto_slopes(t)[asset])
 

@@ -70,8 +70,7 @@ class Induction:
 
     def __post_init__(self) -> None:
         survey, (cells, refinement, _, narrow) = self.survey, self.resolution
-        name, _, size = self.variant.bump
-        self.model = survey.model.with_rate_shift(size) if name == "rho" else survey.model
+        self.model = survey.bumped(self.variant.bump)
         self._instant = SAME_TIME * survey.model.maturity / 4
         nodes, inner = zip(*(survey.nodes(i, cells, refinement, narrow) for i in range(self.model.noises)), strict=True)
         self.dates = Dates(survey, self.model, nodes)
@@ -121,7 +120,7 @@ class Induction:
         return self._memory
 
     def _limits(self, t: float) -> Limits:
-        (name, _, size), since, asset = self.variant
+        (name, _, size, _), since, asset = self.variant
         if t < since - self._instant or not (self.timetable.inner or t == self.model.maturity):
             return Limits({})
         limits = self.survey.limits if asset is None else self.survey.limits.only(asset)

@@ -13,7 +13,7 @@ from cbsde_pl.grid.axis import Axis, Centre, Chart
 from cbsde_pl.grid.barrier import is_beyond
 from cbsde_pl.grid.breaks import breaks_of
 from cbsde_pl.grid.claim import is_defined
-from cbsde_pl.grid.coefficients import dependence, stiffness
+from cbsde_pl.grid.coefficients import Bump, dependence, stiffness
 from cbsde_pl.grid.features import Features, Function, along_lines
 from cbsde_pl.grid.growth import require_bounded
 from cbsde_pl.grid.limits import Limits
@@ -42,6 +42,7 @@ class Survey:
             raise UnsuitableError(f"the market has {model.noises} coordinates, and the grid takes {MOST_COORDINATES}")
         self.model, self.limits, self.spreads = model, Limits.of(model), spreads_of(model)
         self._random, self._outlines = np.random.default_rng(0), outlines_of(model)
+        self._bumped: dict[Bump, Model] = {}
         self.reach = 10.0 if model.payoff.single_precision else _FAR
         far = self._market(512, far=True)
         if not is_defined(model, torch.from_numpy(np.hstack([far, np.tile(model.x0[model.noises :], (512, 1))]))):
@@ -80,6 +81,11 @@ class Survey:
         self.axes = [self._axis(axis, spread) for axis, spread in enumerate(self.spreads)]
         if self.oblique_barrier and len({axis for axis, _ in self.limits.rates}) > 1:
             raise UnsuitableError("a barrier that is watched always follows no axis, and the hedge is limited")
+
+    def bumped(self, bump: Bump) -> Model:
+        if bump not in self._bumped:
+            self._bumped[bump] = bump.applied(self.model)
+        return self._bumped[bump]
 
     def _market(self, count: int, width: float = 2.5, far: bool = False) -> np.ndarray:
         """States (count, noises) up to ``width`` deviations out, half of them moving together, or some at outposts."""

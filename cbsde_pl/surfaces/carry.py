@@ -37,5 +37,5 @@ class Carry(NamedTuple):
         for _ in range(12 if len(self.ex_dates) else 1):
             lost += np.log(carry.forward(times) / forwards)
             yields = np.append(np.diff(lost, prepend=0) / np.diff(times, prepend=0), lost[-1] / times[-1])
-            carry = self._replace(ends=ends, rates=rates - yields[np.searchsorted(times, ends)])
+            carry = carry._replace(ends=ends, rates=rates - yields[np.searchsorted(times, ends)])
         return carry
