@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,24 +17,30 @@ from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
 from cbsde_pl.error_bar.regret import Regret, regret_of, wide_moves
+from cbsde_pl.error_bar.step_bias import refined
 from cbsde_pl.errors import AccuracyWarning, UnsuitableError
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.risk import free_price, strategy_reserve
-from cbsde_pl.risk.strategy_greeks import at_start, strategy_greeks
+from cbsde_pl.risk.strategy_greeks import strategy_greeks
+from cbsde_pl.risk.strategy_start import at_start, gain_today
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings, TrainerSettings
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.strategy.noise import loadings
 from cbsde_pl.strategy.rollout import Strategy
+from cbsde_pl.strategy.scope import keeps_limit
 from cbsde_pl.strategy.timetable import timetable_of
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.strategy_induction import StrategyInduction
+from cbsde_pl.value_function import ValueFunction
 
 #: The noise in the error bar is so many standard errors, and paths are drawn until it is this share of the price.
 _DEVIATIONS, _NOISE = 2.5, 3.5e-4
 #: The cap on paths × dates × (assets + 5).
 _WORK = 6e8
+#: Steps are halved until that changes under this share of the price.
+_STEPS = 1.5e-4
 #: The true loss is taken to lie between 0 and so many times the regret that was measured.
 _REGRET = 2.5
 #: Networks whose part of the bar is over this share of the price are trained again, with so many times the effort.
@@ -43,6 +50,7 @@ _MOST_LOSS = 2e-3
 _REMEDIES = {
     "noise": "the paths' noise: raise check.paths",
     "fit": "the networks' fit: raise optim.budget and sampling.points",
+    "time_steps": "the steps of the paths: use solve, or the grid",
     "search": "moves that the search misses: use solve",
 }
 
@@ -73,7 +81,7 @@ class StrategyPricing:
         self.problem, self.settings, self.progress, self.model = problem, settings, progress, model_of(problem)
         if not (may_correct(settings) and settings.facelift.inner and settings.network.kind == "ramps"):
             raise UnsuitableError("the settings ask for a part of the paper's method")
-        self.timetable = timetable_of(self.model)
+        self.timetable = timetable_of(self.model, settings.time.dates)
 
     def priced(self, out: Out) -> Priced:
         settings, model = self.settings, self.model
@@ -128,23 +136,32 @@ class StrategyPricing:
         context.monitor.begin("paths")
         settings, strategy, ranks = self.settings, self.strategy, context.ranks
         earnings = Earnings(strategy, context.stream("earnings"), ranks)
-        earnings.extend(-(-settings.check.paths // REPLICATES) if settings.check.paths else 2**12)
+        earnings.extend(-(-settings.check.paths // REPLICATES) if settings.check.paths else 2**10)
         coordinates = found.distribution.coordinates(self.model.maturity)
         regret = regret_of(strategy, coordinates, context.stream("regret"), ranks, settings.search.effort, effort)
         context.monitor.end(stored=False)
-        return earnings, regret, self._scale(float(earnings.figures()[0][0]), found, context)
+        return earnings, regret, self._scale(earnings.figures()[0], found, context)
 
     def _estimate(self, earnings: Earnings, regret: Regret, scale: float, context: TrainingContext) -> Priced:
         settings, parts = self.settings, _loss(regret)
         if not (loss := sum(parts.values())) < _MOST_LOSS * scale:
             raise UnsuitableError(f"a strategy on the claim's edges alone would be off by up to {loss:.2g}")
+        if not keeps_limit(self.model) and gain_today(self.strategy, context.stream("today")) > _STEPS * scale:
+            raise UnsuitableError("the limit binds today")
+        allowed = 0.9 * (settings.tolerance or 0) * scale
+        noise, patience = max(allowed - loss, allowed / 3) or max(_NOISE * scale, loss / 2), 8 if allowed else 1
+        most = settings.check.paths * self.timetable.last // REPLICATES if settings.check.paths else self._most_steps
+        wanted = noise * _STEPS / _NOISE
+        self.strategy, bias = refined(self.strategy, wanted, patience * most, context.stream("steps"), context.ranks)
+        if self.strategy is not earnings.strategy:
+            count, earnings = earnings.count, Earnings(self.strategy, context.stream("earnings"), context.ranks)
+            earnings.extend(count)
         if not settings.check.paths:
-            allowed = 0.9 * (settings.tolerance or 0) * scale
-            noise = max(allowed - loss, allowed / 3) or max(_NOISE * scale, loss / 2)
-            self._draw_paths(earnings, noise / _DEVIATIONS, 8 if allowed else 1)
-        means, errors = earnings.figures()
-        price, self.paths = float(means[0]) + regret.gain, earnings.count * REPLICATES
-        parts = {"noise": _DEVIATIONS * float(errors[0]) + 1e-5 * scale, **parts}
+            self._draw_paths(earnings, noise / _DEVIATIONS, patience)
+        mean, noise = earnings.figures()
+        price, self.paths = mean + regret.gain + bias.correction, earnings.count * REPLICATES
+        parts = {"noise": _DEVIATIONS * math.hypot(noise, bias.noise) + 1e-5 * scale, **parts}
+        parts |= {"time_steps": bias.bar} if bias.bar else {}
         error, notes = sum(parts.values()), self.model.cautions()
         if not settings.check.paths and error > settings.check.tolerance * scale:
             raise UnsuitableError("plain paths are too noisy for this claim")
@@ -153,7 +170,7 @@ class StrategyPricing:
                 f"The price {price:.6g} ± {error:.2g} is less accurate than the tolerance of {100 * tolerance:.3g}%. "
                 f"Most of the error is from {_REMEDIES[max(parts, key=parts.__getitem__)]}."
             )
-        self.delta = self._hedge(means[1:], errors[1:], price, context)
+        self.delta = self._hedge(price, context)
         return Priced(price, error, parts, self.delta[0], notes, self)
 
     def _scale(self, price: float, found: Discretisation, context: TrainingContext) -> float:
@@ -161,29 +178,36 @@ class StrategyPricing:
         pays = self.model.payments(found.distribution.sample(self.model.maturity, 4096, context.stream("signs")))
         return max(abs(price), 0.1 * found.size * bool(min(pays.max(), -pays.min()) > 1e-9 * found.size))
 
+    @property
+    def _most_steps(self) -> int:
+        """Of all paths of one replicate."""
+        cost = (self.model.noises + 5) * (1 + (not self.model.dynamics.exact) + bool(self.model.barriers) / 2)
+        return int(_WORK / (REPLICATES * cost))
+
     def _draw_paths(self, earnings: Earnings, wanted: float, patience: int) -> None:
         """Until the standard error is ``wanted``, or up to ``patience`` times the cap."""
-        block = earnings.count
-        most = patience * _WORK / (REPLICATES * (self.timetable.last + 1) * (self.model.noises + 5))
-        while (noise := float(earnings.figures()[1][0])) > wanted and earnings.count + block <= most:
+        earnings.extend(block := 2**12)
+        most = patience * self._most_steps / (earnings.strategy.timetable.last + 1)
+        while (noise := earnings.figures()[1]) > wanted and earnings.count + block <= most:
             count = min(most, earnings.count * min(2, max(1.25, (noise / wanted) ** 2)))
             earnings.extend(max(earnings.count + block, int(count // block) * block))
 
-    def _hedge(
-        self, by_paths: torch.Tensor, noise: torch.Tensor, price: float, context: TrainingContext
-    ) -> tuple[list[float], list[float]]:
-        """Delta and its noise. The first network's is moved to the paths', by as much of their gap as is no noise."""
-        deltas = at_start(self.strategy, 2**17, context.stream("delta"))[0]
-        gap, own = by_paths - deltas.mean(0), deltas.std(0) / math.sqrt(REPLICATES)
-        share = float((1 - noise.square().sum() / gap.square().sum().clamp_min(1e-300)).clamp_min(0))
-        delta = torch.nn.functional.pad(deltas.mean(0) + share * gap, (0, len(self.model.memory)))[None]
+    def _hedge(self, price: float, context: TrainingContext) -> tuple[list[float], list[float]]:
+        """Delta and its noise."""
+        deltas = at_start(self.strategy, 2**17, context.stream("delta"), context.ranks, gamma=False)[0]
+        delta = torch.nn.functional.pad(deltas.mean(0), (0, len(self.model.memory)))[None]
         if self.model.constraint is not None:
             delta = self.model.constraint.hedge(self.model.x0[None], delta.new_tensor([price]), delta)
-        return delta[0, : self.model.noises].tolist(), torch.hypot(share * noise, (1 - share) * own).tolist()
+        return delta[0, : self.model.noises].tolist(), (deltas.std(0) / math.sqrt(REPLICATES)).tolist()
 
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
-        paths = paths or max(2**15, min(self.paths // 3, 2**18))
+        paths = paths or max(2**15, min(REPLICATES * self._most_steps // (8 * self.strategy.timetable.last), 2**19))
         return strategy_greeks(self.strategy, self.found.price, self.delta, paths, seed)
+
+    def values_after(self, times: Sequence[float]) -> Sequence[ValueFunction]:
+        """At dates with a choice, each of which has a network."""
+        networks = {d.t: d.network for d in self.strategy.decisions.values() if d.network is not None}
+        return [networks[t] for t in times]
 
     def compare(self, *levels: str | float, seed: int = 0) -> dict[str, Any]:
         problem = dataclasses.replace(self.problem, constraint=None)
@@ -192,7 +216,7 @@ class StrategyPricing:
         pricer: Any = "needs a price without the limit that takes no whole solve"
         if isinstance(found.source, StrategyPricing):
             pricer = functools.partial(strategy_reserve.rough_price, found.source.strategy, seed)
-        deviation = float(self.strategy.unit[: self.model.noises].min())
+        deviation = float(self.strategy.unit[self.model.dynamics.is_traded].min())
         free = free_price.FreePrice(problem, found.price, found.error, pricer, deviation)
         lifts = strategy_reserve.lifts(self.strategy, seed)
         return free_price.comparison(self.found.price, self.found.error, free, *lifts, levels)

@@ -2,12 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.strategy.noise import SobolPaths, loadings
 from cbsde_pl.strategy.rollout import Strategy
 from cbsde_pl.training.ranks import Ranks
 
@@ -16,41 +16,55 @@ REPLICATES = 16
 
 
 class Earnings:
-    """The mean of each replicate: the price, and then delta by the likelihood ratio of the first step."""
+    """The mean of each replicate. ``count`` is the number of paths in each."""
 
     def __init__(self, strategy: Strategy, stream: Stream, ranks: Ranks) -> None:
         self.strategy, self.ranks, self.count = strategy, ranks, 0
-        model, timetable = strategy.model, strategy.timetable
-        self._own = {
-            place: SobolPaths(model, timetable.times, timetable.knots, stream.branch(place))
-            for place in range(ranks.rank, REPLICATES, ranks.size)
-        }
-        self._x0, self._score = model.x0.to(ranks.device), first_score(strategy).to(ranks.device)
-        self._sums = self._x0.new_zeros(REPLICATES, 1 + model.noises)
+        places = range(ranks.rank, REPLICATES, ranks.size)
+        self._own = {place: strategy.noise(stream.branch(place)) for place in places}
+        self._x0 = strategy.model.x0.to(ranks.device)
+        self._sums = self._x0.new_zeros(REPLICATES)
 
     def extend(self, count: int) -> None:
         """To ``count`` paths in each replicate."""
-        rows, last = self.strategy.rows(self._x0.device), self.strategy.timetable.last
+        rows = self.strategy.rows(self._x0.device)
         while (more := min(rows // 8, count - self.count)) > 0:
             self.ranks.check_interrupts()
             for start in range(0, len(self._own), rows // more):
                 places = list(self._own)[start : start + rows // more]
                 steps = map(torch.cat, zip(*(self._own[place].draw(more) for place in places), strict=True))
-                first = next(steps)
-                earned = self.strategy.earned(self._x0.repeat(len(first), 1), 0, last, itertools.chain([first], steps))
-                earned, scores = earned.view(-1, more, 1), (first @ self._score).view(len(places), more, -1)
-                terms = torch.cat([earned, (earned - earned.mean(1, keepdim=True)) * scores], dim=2)
-                self._sums[places] += terms.sum(1)
+                self._sums[places] += self._earned(self._x0.repeat(len(places) * more, 1), steps).view(-1, more).sum(1)
             self.count += more
 
-    def figures(self) -> tuple[Tensor, Tensor]:
-        """The means and their standard errors, each (1 + noises,)."""
-        means = self.ranks.sum(self._sums.clone()).cpu() / self.count
-        means[:, 0] += self.strategy.model.opening.cash
-        return means.mean(0), means.std(0) / math.sqrt(REPLICATES)
+    def _earned(self, x: Tensor, steps: Iterator[Tensor]) -> Tensor:
+        strategy = self.strategy
+        return strategy.earned(x, 0, strategy.timetable.last, steps) + strategy.model.opening.cash.to(x)
+
+    def means(self) -> Tensor:
+        """(replicates,)."""
+        return self.ranks.sum(self._sums.clone()).cpu() / self.count
+
+    def figures(self) -> tuple[float, float]:
+        """The mean and its standard error."""
+        means = self.means()
+        return float(means.mean()), float(means.std()) / math.sqrt(REPLICATES)
 
 
-def first_score(strategy: Strategy) -> Tensor:
-    """(noises, noises): the first step's increments times this are the gradient of their log density in x0."""
-    model, h = strategy.model, strategy.timetable.times[1]
-    return torch.linalg.inv(loadings(model, 0.0, h)).T / h / model.x0[: model.noises]
+class Difference(Earnings):
+    """What ``strategy`` earns beyond ``coarse`` on the same Brownian paths. It has the same steps, or twice as many."""
+
+    def __init__(self, strategy: Strategy, coarse: Strategy, stream: Stream, ranks: Ranks) -> None:
+        super().__init__(strategy, stream, ranks)
+        self.coarse = coarse
+
+    def _earned(self, x: Tensor, steps: Iterator[Tensor]) -> Tensor:
+        (short, long), lasts = itertools.tee(steps), [each.timetable.last for each in (self.strategy, self.coarse)]
+        ratio, total = lasts[0] // lasts[1], x.new_zeros(len(x))
+        fine = self.strategy.walk(x, 0, lasts[0], short)
+        coarse = self.coarse.walk(x, 0, lasts[1], (sum(itertools.islice(long, ratio - 1), db) for db in long))
+        # Side by side, so that few increments are held at a time.
+        for *ours, theirs in itertools.zip_longest(*[fine] * ratio, coarse):
+            for sign, arrival in ((-1, theirs), *((1, arrival) for arrival in ours)):
+                if arrival is not None:
+                    total.index_add_(0, arrival.rows, arrival.earned, alpha=sign)
+        return total

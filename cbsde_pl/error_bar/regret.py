@@ -17,8 +17,8 @@ from cbsde_pl.problem.events.base import Value, before_events, through_events
 from cbsde_pl.sampling.coordinates import Coordinates
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.strategy.barriers import Push
 from cbsde_pl.strategy.decision import Decision
-from cbsde_pl.strategy.noise import SobolPaths
 from cbsde_pl.strategy.rollout import Arrival, Strategy
 from cbsde_pl.strategy.tactics import Climb, Crossing
 from cbsde_pl.training.ranks import Ranks
@@ -52,21 +52,23 @@ def regret_of(
     ``effort`` multiplies the wide search's points, and ``care`` the nested paths, whose noise passes for regret.
     """
     model, timetable = strategy.model, strategy.timetable
-    spans = {
-        end - int(stream.integers(end - start, 1)): end - start for start, end in itertools.pairwise(timetable.knots)
-    }
-    inner = list(spans)[:-1]
+    spans = {group[int(stream.integers(len(group), 1))]: len(group) for group in timetable.groups}
+    inner = [k for k in spans if k < timetable.last]
     strata = [part for part in torch.tensor(inner).tensor_split(_DATES) if len(part)]
     searched = {int(part[stream.integers(len(part), 1).cpu()]): sum(spans[int(k)] for k in part) for part in strata}
     searched[timetable.last] = 1
-    noise = SobolPaths(model, timetable.times, timetable.knots, stream.branch("paths")).draw(_PATHS)
+    noise = strategy.noise(stream.branch("paths")).draw(_PATHS)
     totals, turns = torch.zeros(4, dtype=torch.float64), itertools.count()
     for arrival in strategy.walk(model.x0.to(stream.device).repeat(_PATHS, 1), 0, timetable.last, noise):
         ranks.check_interrupts()
-        k, audit = arrival.k, _Audit(strategy, arrival, stream.branch(arrival.k), _PAIRS * 2 ** int(math.log2(care)))
+        if (k := arrival.k) not in spans or not arrival.weight.any():
+            continue
+        audit = _Audit(strategy, arrival, stream.branch(k), _PAIRS * 2 ** int(math.log2(care)))
         if k in inner and next(turns) % ranks.size == ranks.rank:
             count = max(24, _JUDGED // len(inner))
-            totals[:2] += spans[k] * (audit.close_decisions(count) + audit.climbs(count // 2)).cpu()
+            totals[:2] += (
+                spans[k] * (audit.close_decisions(count) + audit.climbs(count // 2) + audit.pushes(count // 4)).cpu()
+            )
         if k in searched and model.constraint is not None and next(turns) % ranks.size == ranks.rank:
             count = effort * (_AT_MATURITY if k == timetable.last else _AT_A_DATE)
             missed = searched[k] * audit.missed_moves(coordinates, count).cpu()
@@ -80,7 +82,7 @@ def wide_moves(decision: Decision, coordinates: Coordinates, x: Tensor, stream: 
     model, network = decision.model, decision.network
     phi: Value = functools.partial(model.payoff, check=False)
     if network is not None:
-        phi = before_events(model.events_at(decision.t), decision.t, functools.partial(_held_flat, network))
+        phi = before_events(model.events_at(decision.t), decision.t, decision.ahead(_held_flat))
     bounds = (model.dynamics.floor, model.dynamics.ceiling)
     search = ExactFacelift(phi, decision.constraint, bounds, coordinates, x, single_precision=True).search(stream)
     if network is None:
@@ -101,13 +103,14 @@ class _Audit:
     def __init__(self, strategy: Strategy, arrival: Arrival, stream: Stream, pairs: int) -> None:
         self.strategy, self.stream, self.decision = strategy, stream, strategy.decisions[arrival.k]
         self.x, self.weight = arrival.arrived, arrival.weight / _PATHS
+        self.h = self.decision.t - strategy.timetable.times[arrival.k - 1]
         self.events = strategy.model.events_at(self.decision.t)
         times, own = strategy.timetable.times, strategy.timetable.next_knot(arrival.k - 1)
         far = [k for k in strategy.timetable.knots if k > own and times[k] > self.decision.t + _HORIZON * times[-1]]
         last = min(far, default=len(times) - 1)
-        pairs //= 1 + (last - arrival.k > 8)
+        self.pairs = pairs // (1 + (last - arrival.k > 8))
         self.nested = functools.partial(
-            strategy.expected, k=arrival.k, last=last, pairs=pairs, stream=stream, common=True
+            strategy.expected, k=arrival.k, last=last, pairs=self.pairs, stream=stream, common=True
         )
 
     def close_decisions(self, count: int) -> Tensor:
@@ -151,6 +154,26 @@ class _Audit:
                 gain = (gains * self.weight[rows] * chance.sum() / chance[rows]).mean()
         return gain
 
+    def pushes(self, count: int) -> Tensor:
+        """The gain from letting the nested simulation say whether paths are held off a barrier: ()."""
+        barriers, decision, total = self.strategy.barriers, self.decision, self.x.new_zeros(())
+        if barriers is None or decision.model.constraint is None:
+            return total
+        # A push and a touch lead to unlike states, whose nested paths share little of their noise.
+        worth = functools.partial(self._worth, care=8)
+        passage = barriers.passage(decision.t - self.h, self.x, self.h, self.x)
+        for j in range(len(barriers.faces)):
+            touches = self.weight * 2 * torch.special.ndtr(-passage.start[:, j]) * (passage.start[:, j] > 0)
+            if not len(rows := (touches > 1e-4 / _PATHS).nonzero()[:, 0]):
+                continue
+            push, gain = barriers.best_push(decision.t, self.x[rows], passage.of(rows), j, decision.phi)
+            closeness = 1 / (1 + (gain / (_CLOSE * self.strategy.size)).square())
+            if (chance := touches[rows] * closeness).any():
+                picked = self.stream.systematic(chance, -(-count // len(barriers.faces)))
+                judged = Push(*(part[picked] for part in push)).gain(decision.constraint, worth)
+                total += (judged.abs() * (judged * gain[picked] < 0) / closeness[picked]).mean() * chance.sum()
+        return total
+
     def missed_moves(self, coordinates: Coordinates, count: int) -> Tensor:
         """(count,), whose mean is what the wide search gains."""
         decision, x = self.decision, self.x[self.stream.systematic(self.weight, count)]
@@ -165,11 +188,11 @@ class _Audit:
                 gain[rows] = (theirs - ours).clamp_min(0)
         return gain * self.weight.sum()
 
-    def _worth(self, x: Tensor) -> Tensor:
+    def _worth(self, x: Tensor, care: int = 1) -> Tensor:
         """Just before the events, if the network makes their choices and the nested simulation values them."""
         cash, ends, x = through_events(self.events, self.decision.t, x, self.decision.later)
         alive = (~ends).nonzero()[:, 0]
-        return cash.index_add(0, alive, self.nested(x[alive]))
+        return cash.index_add(0, alive, self.nested(x[alive], pairs=care * self.pairs))
 
     def _rivals(self, ends: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """The best ends (n, d) other than ``ends``, and by how much (n,) they are worse. Staying is one of them."""
@@ -189,9 +212,15 @@ class _Audit:
         """Roughly how wrong the network would have to be for a choice to change: (n,)."""
         decision, margin = self.decision, torch.full_like(x[:, 0], 32 * close)
 
+        flags = [place.flag for place in decision.model.places if place.flag is not None]
+
         def ends(error: float) -> Tensor:
-            return through_events(self.events, decision.t, x, lambda u: decision.later(u) + error).ends
+            """Whether the claim does, and each trade of a book: (n, 1 + flags)."""
+            outcome = through_events(
+                self.events, decision.t, x, lambda u: decision.later(u) + error * (1 - u[:, flags].sum(1))
+            )
+            return torch.cat([outcome.ends[:, None], outcome.x[:, flags] > 0], dim=1)
 
         for error in (close * 2.0**k for k in range(4, -2, -1)):
-            margin = margin.masked_fill(ends(error) != ends(-error), 0.7 * error)
+            margin = margin.masked_fill((ends(error) != ends(-error)).any(1), 0.7 * error)
         return margin

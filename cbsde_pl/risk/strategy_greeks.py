@@ -1,43 +1,32 @@
-"""The Greeks at t = 0 and x0 from a strategy, by the likelihood ratio of each step.
+"""The Greeks at t = 0 and x0 from a strategy, which by the envelope theorem is held fixed.
 
-By the envelope theorem the strategy is held fixed. From each knot a pair of antithetic paths runs to the next network.
-Half of their difference goes with the odd scores, and their mean less the value at the start with the even ones.
+What changes the law of the steps comes by their likelihood ratio. From each knot a pair of antithetic paths runs to the
+next network, and each path's earnings, less the value at its start, go with its scores. What changes the earnings of a
+given path, as the discount, the cost of a move and a bridge's variance do, comes by a difference on common paths.
 """
 
+import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cbsde_pl.error_bar.earnings import REPLICATES, Earnings, first_score
+from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
+from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.risk.greeks import from_the_equation
 from cbsde_pl.risk.names import GREEKS, left_out
+from cbsde_pl.risk.strategy_scores import Scores
+from cbsde_pl.risk.strategy_start import at_start
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.strategy.noise import SobolPaths, bridged, loadings
-from cbsde_pl.strategy.rollout import Strategy
-from cbsde_pl.strategy.timetable import pieces
+from cbsde_pl.strategy.rollout import Arrival, Strategy
 from cbsde_pl.training.ranks import Ranks
 
-#: Delta and gamma come from a network at least this share of T ahead, since the paths to it smooth its errors away.
-_SMOOTHING = 1 / 16
-
-
-def at_start(strategy: Strategy, paths: int, stream: Stream) -> tuple[Tensor, Tensor]:
-    """Delta (replicates, noises) and gamma (replicates, noises, noises), from an early network."""
-    model, times = strategy.model, strategy.timetable.times
-    knot = next(k for k in strategy.timetable.knots if times[k] >= _SMOOTHING * model.maturity)
-    x0, count, deltas, gammas = model.x0.to(stream.device), max(2, paths // (2 * REPLICATES)), [], []
-    score = first_score(strategy).to(x0)
-    for place in range(REPLICATES):
-        sobol = SobolPaths(model, times, sorted({0, 1, knot}), stream.branch(place))
-        steps = [torch.cat([db, -db]) for db in sobol.draw(count)]
-        up, down = strategy.earned(x0.repeat(2 * count, 1), 0, knot, steps).tensor_split(2)
-        w, even = steps[0][:count] @ score, (up + down) / 2
-        deltas.append((up - down) @ w / (2 * count))
-        gammas.append((w.T * (even - even.mean())) @ w / (count - 1) - (deltas[-1] / x0[: model.noises]).diag())
-    return torch.stack(deltas).cpu(), torch.stack(gammas).cpu()
+#: The shift of a parameter that changes no decision, and the relative one of a bridge's variance, which may.
+_SHIFT, _TILT = 1e-6, 0.05
 
 
 def strategy_greeks(
@@ -45,17 +34,17 @@ def strategy_greeks(
 ) -> dict[str, Any]:
     """As a solution's. ``delta`` is the quote's own, with its noise."""
     model, stream, absent = strategy.model, Stream(seed, "greeks"), left_out(strategy.model)
-    count = max(2, paths // REPLICATES)
+    count, scores = max(2, paths // REPLICATES), Scores(model, absent)
     blocks = [min(count - done, 2**13) for done in range(0, count, 2**13)]
-    sums = [_exposures(strategy, blocks, stream.branch(place)) for place in range(REPLICATES)]
+    sums = [_by_ratio(strategy, scores, blocks, stream.branch(place)) for place in range(REPLICATES)]
     found = {name: torch.stack([each[name] for each in sums]) for name in sums[0]}
-    deltas, found["gamma"] = at_start(strategy, max(paths, 2**18), stream.branch("start"))
+    for name, slopes in _on_common_paths(strategy, scores, max(2, count // 8), stream.branch("common")):
+        found[name] = found.get(name, 0) + slopes
+    deltas, found["gamma"] = at_start(strategy, max(paths, 2**17), stream.branch("start"), Ranks(), gamma=True)
     x0, slopes = model.x0.repeat(REPLICATES, 1), torch.nn.functional.pad(deltas, (0, len(model.memory)))
     found["theta"] = from_the_equation(
         model, 0.0, x0, x0.new_full((REPLICATES,), price - float(model.opening.cash)), slopes, found["gamma"]
     )
-    if model.is_deferred:
-        found["rho"] += _deferral(strategy, stream.branch("deferral"))
     kept = [name for name in GREEKS if name in found and name not in absent]
     noise = {name: (found[name].std(0) / math.sqrt(REPLICATES)).tolist() for name in kept}
     return {
@@ -66,75 +55,77 @@ def strategy_greeks(
     }
 
 
-def _deferral(strategy: Strategy, stream: Stream) -> float:
-    """The part of rho from the discount between a fixing and its payment, on the same paths."""
-    shift, prices = 1e-7, []
-    for model in (strategy.model, strategy.model.with_rate_shift(shift)):
-        earnings = Earnings(strategy.replaced(model), stream, Ranks())
-        earnings.extend(2**9)
-        prices.append(float(earnings.figures()[0][0]))
-    return (prices[1] - prices[0]) / shift
-
-
-def _exposures(strategy: Strategy, blocks: list[int], stream: Stream) -> dict[str, Tensor]:
-    """One replicate of the Greeks that are sums over time, from ``blocks`` of so many paths."""
+def _on_common_paths(strategy: Strategy, scores: Scores, count: int, stream: Stream) -> Iterator[tuple[str, Tensor]]:
+    """Parts of the Greeks by name, each (replicates, ...), from ``count`` paths in each replicate."""
     model, timetable, dim = strategy.model, strategy.timetable, strategy.model.noises
-    times, sobol = timetable.times, SobolPaths(model, timetable.times, timetable.knots, stream)
-    # For each step, discounted: the value, the cash in each asset, and the second derivatives in the logs.
-    value, cash, bend = (model.x0.new_zeros(timetable.last, *shape) for shape in ((), (dim,), (dim, dim)))
-    scores = [torch.linalg.inv(loadings(model, t, end - t)).T / (end - t) for t, end in itertools.pairwise(times)]
-    costs, proportional = model.x0.new_zeros(()), model.constraint is not None and model.constraint.proportional
+
+    def earned(variant: Strategy, share: int = 1) -> Tensor:
+        earnings = Earnings(variant, stream, Ranks())
+        earnings.extend(max(2, count // share))
+        return earnings.means()
+
+    spans = [end - start for start, end in itertools.pairwise(timetable.times)]
+    discounts = tuple(discount * math.exp(-_SHIFT * h) for discount, h in zip(timetable.discounts, spans, strict=True))
+    dearer = strategy.replaced(model.with_rate_shift(_SHIFT))
+    dearer.timetable, base = dataclasses.replace(timetable, discounts=discounts), earned(strategy)
+    yield "rho", (earned(dearer) - base) / _SHIFT
+    if model.constraint is not None:
+        yield "limit", (earned(dataclasses.replace(strategy, fee=1 + _SHIFT)) - base) / _SHIFT
+    if not (barriers := strategy.barriers):
+        return
+
+    def tilted(tilt: Any, size: float, share: int) -> Tensor:
+        up, down = (barriers.tilted(functools.partial(tilt, side * size)) for side in (1, -1))
+        ends = [earned(dataclasses.replace(strategy, barriers=each), share) for each in (up, down)]
+        return (ends[0] - ends[1]) / (2 * size)
+
+    if "vega" not in scores.absent:
+        sizes = (_TILT * strategy.unit[:dim] / math.sqrt(model.maturity)).tolist()
+        yield "vega", torch.stack([tilted(functools.partial(scores.wider, i), sizes[i], 2) for i in range(dim)], dim=1)
+    if "correlation" not in scores.absent:
+        matrices = base.new_zeros(REPLICATES, dim, dim)
+        for i, j in itertools.combinations(range(dim), 2):
+            slopes = tilted(functools.partial(scores.closer, i, j), scores.room, 4 * dim)
+            matrices[:, i, j] = matrices[:, j, i] = slopes
+        yield "correlation", matrices
+
+
+def _by_ratio(strategy: Strategy, scores: Scores, blocks: list[int], stream: Stream) -> dict[str, Tensor]:
+    """One replicate of the sums over time, from ``blocks`` of so many paths."""
+    model, timetable, totals = strategy.model, strategy.timetable, dict[str, Any]()
+    times, sobol = timetable.times, strategy.noise(stream)
     for count in blocks:
         x, rows, weight = model.x0.repeat(count, 1), torch.arange(count), model.x0.new_full((count,), 1 / sum(blocks))
-        spent = torch.zeros_like(weight)
-        for total, (first, last) in zip(sobol.totals(count), itertools.pairwise(timetable.knots), strict=True):
-            steps = list(bridged(total[rows], times[first : last + 1], stream, mirrored=True))
-            earned, both, paid = x.new_zeros(2 * len(x)), torch.cat([weight, weight]) / 2, []
-            for arrival in strategy.walk(x.repeat(2, 1), first, last, steps):
+        noise = sobol.draw(count)
+        for first, last in itertools.pairwise(timetable.knots):
+            steps = [torch.cat([db[rows], -db[rows]]) for db in itertools.islice(noise, last - first)]
+            earned, states = x.new_zeros(2 * len(x)), [x.repeat(2, 1)]
+            for arrival in strategy.walk(states[0], first, last, steps):
                 earned.index_add_(0, arrival.rows, arrival.earned)
-                paid.append(both[arrival.rows] @ arrival.earned)
-            up, down = earned.tensor_split(2)
-            even = (up + down) / 2
-            even = weight * (even - (strategy.decisions[first].later(x) if first else even.mean()))
-            for k, db in enumerate(steps, first):
-                w = db[: len(x)] @ scores[k]
-                value[k] += sum(paid[k - first :])
-                cash[k] += (weight * (up - down) / 2) @ w
-                bend[k] += (w.T * even) @ w - even.sum() * scores[k].T @ scores[k] * (times[k + 1] - times[k])
-            # The first of each pair goes on, and must be taken through the events at the knot.
-            ahead = min(last + 1, timetable.last)
-            onward = [*(db[: len(x)] for db in steps), torch.zeros_like(steps[0][: len(x)])]
-            for arrival in itertools.islice(strategy.walk(x, first, ahead, onward), last - first):
-                spent[rows[arrival.rows]] += arrival.support
-                charged = (
-                    spent[rows[arrival.rows]] * arrival.earned if proportional else arrival.support * arrival.weight
-                )
-                costs += weight[arrival.rows] @ charged
-            alive = arrival.onward.nonzero()[:, 0]
-            if not len(alive):
+                if not model.dynamics.exact and arrival.k < last:
+                    states.append(states[-1].index_copy(0, arrival.rows, arrival.x))
+            start = strategy.decisions[first].later(x).repeat(2) if first else earned.mean()
+            gains = weight.repeat(2) * (earned - start) / 2
+            for place, db in enumerate(steps):
+                t, end, at = times[first + place], times[first + place + 1], min(place, len(states) - 1)
+                for name, part in scores.sums(t, end - t, states[at], db[:, : model.noises], gains).items():
+                    totals[name] = totals.get(name, 0.0) + part
+            if arrival.k < last or last == timetable.last:
                 break
-            x, rows, weight = (
-                arrival.x[alive],
-                rows[arrival.rows[alive]],
-                (weight[arrival.rows] * arrival.onward)[alive],
-            )
-    return _by_the_equation(strategy, value, cash, bend - cash.diag_embed()) | {"limit": -costs}
-
-
-def _by_the_equation(strategy: Strategy, value: Tensor, cash: Tensor, gammas: Tensor) -> dict[str, Tensor]:
-    """What each parameter changes in the pricing equation, summed over the steps' values, cash and cash gammas."""
-    model, totals = strategy.model, dict[str, Any]()
-    for k, ends in enumerate(itertools.pairwise(strategy.timetable.times)):
-        for t, h in pieces(model, *ends):
-            factor = loadings(model, t, 0.0)
-            covariance = factor.T @ factor
-            sigma = covariance.diagonal().sqrt()
-            foreign = model.dynamics.market.currencies
-            rates = {
-                "rho": (cash[k][~foreign.is_foreign] if foreign else cash[k]).sum() - value[k],
-                "dividend": -cash[k],
-                "vega": (covariance * gammas[k]).sum(1) / sigma + (foreign.slopes(t) * cash[k] if foreign else 0),
-                "correlation": (sigma[:, None] * sigma * gammas[k]).fill_diagonal_(0.0),
-            }
-            totals = {name: totals.get(name, 0.0) + rate * h for name, rate in rates.items()}
+            kept, x, onward = _onward(strategy, arrival, len(x), stream)
+            rows, weight = rows[kept], weight[kept] * onward
+            if not len(rows):
+                break
     return totals
+
+
+def _onward(strategy: Strategy, arrival: Arrival, count: int, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of the first ``count`` paths that go on after a knot's events: their rows, states and weights."""
+    decision, own = strategy.decisions[arrival.k], (arrival.rows < count).nonzero()[:, 0]
+    _, ends, x = through_events(strategy.model.events_at(decision.t), decision.t, arrival.x[own], decision.later)
+    rows, weight = arrival.rows[own], arrival.onward[own] * ~ends
+    # Of a path's two copies one is drawn by its weight.
+    race = torch.where(weight > 0, -stream.uniform(len(rows)).log() / weight, math.inf)
+    least = race.new_full((count,), math.inf).scatter_reduce_(0, rows, race, "amin")
+    kept = ((race == least[rows]) & (weight > 0)).nonzero()[:, 0]
+    return rows[kept], x[kept], weight.new_zeros(count).index_add_(0, rows, weight)[rows[kept]]

@@ -7,7 +7,6 @@ import torch
 from cbsde_pl.error_bar.earnings import Earnings
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.strategy.noise import SobolPaths
 from cbsde_pl.strategy.rollout import Strategy
 from cbsde_pl.training.ranks import Ranks
 
@@ -17,7 +16,7 @@ _PATHS = 2**15
 def lifts(strategy: Strategy, seed: int) -> tuple[list[dict[str, float]], list[float]]:
     """The mean discounted lifts along paths that make no moves, by date and by asset."""
     model, timetable = strategy.model, strategy.timetable
-    noise = SobolPaths(model, timetable.times, timetable.knots, Stream(seed, "lifts")).draw(_PATHS)
+    noise = strategy.noise(Stream(seed, "lifts")).draw(_PATHS)
     by_date, by_asset, axes = [], model.x0.new_zeros(model.noises), torch.eye(model.dim).double()[: model.noises]
     for arrival in strategy.replaced(model, moving=False).walk(model.x0.repeat(_PATHS, 1), 0, timetable.last, noise):
         decision, x = strategy.decisions[arrival.k], arrival.arrived
@@ -40,4 +39,4 @@ def rough_price(free: Strategy, seed: int, problem: Problem) -> float:
     """Of a claim without a limit, by the choices of ``free`` and on the same paths for each claim."""
     earnings = Earnings(free.replaced(model_of(problem)), Stream(seed, "shift"), Ranks())
     earnings.extend(2 ** round(math.log2(_PATHS / (3 + free.timetable.last) ** 0.5)))
-    return float(earnings.figures()[0][0])
+    return earnings.figures()[0]

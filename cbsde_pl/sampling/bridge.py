@@ -27,15 +27,17 @@ _LOOSER = 0.2
 class Passage(NamedTuple):
     """The distances (n, k) from each face at the ``start`` and the ``end`` of a step, in its standard deviations.
 
-    ``normals`` (n or 1, k, noises) are the unit increments of the Brownian motion that lead away from the faces.
+    ``normals`` (n or 1, k, noises) are the unit increments of the Brownian motion that lead away from the faces,
+    and ``size`` (n or 1, k) is a standard deviation in the units of their margins.
     """
 
     start: Tensor
     end: Tensor
     normals: Tensor
+    size: Tensor
 
     def of(self, rows: Tensor) -> "Passage":
-        return Passage(self.start[rows], self.end[rows], self.normals[rows] if len(self.normals) > 1 else self.normals)
+        return Passage(self.start[rows], self.end[rows], *(p[rows] if len(p) > 1 else p for p in self[2:]))
 
     def chances(self) -> Tensor:
         """Of touching each face: (n, k)."""
@@ -91,8 +93,7 @@ class Bridge:
 
     def __init__(self, model: Model, event: Event) -> None:
         self.model, self.event, self.market = model, event, model.dynamics.market
-        source = getattr(event, "when", None)
-        formulas = [formula for formula in event.formulas if formula.text == source]
+        formulas = [formula for formula in event.formulas if formula.name.endswith(".when")]
         if not formulas:
             raise UnsuitableError("a barrier that is watched always is no formula, so it does not show its levels")
         t, root, stream = 0.37 * model.maturity, formulas[0].root, Stream("faces")
@@ -117,7 +118,7 @@ class Bridge:
             (self.margins(s, u) / size).clamp(-FAR, FAR).masked_fill(closed, FAR)
             for s, u in ((t + slack, x), (t + h - slack, y))
         )
-        return Passage(start, end, slopes / size[..., None])
+        return Passage(start, end, slopes / size[..., None], size)
 
     def margins(self, t: float, x: Tensor) -> Tensor:
         """(n, k), positive short of each face, whether it counts or not."""

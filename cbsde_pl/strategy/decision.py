@@ -5,7 +5,7 @@ The later value obeys the limit. So unless the events add a slope of their own, 
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, cast
 
@@ -18,8 +18,8 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.strategy.edges import edges_at
+from cbsde_pl.strategy.scope import gradient_of, keeps_limit, steepens
 from cbsde_pl.strategy.tactics import LENGTHS, Climb, Crossing, Onward, Tactic
-from cbsde_pl.strategy.timetable import gradient_of, steepens
 from cbsde_pl.value_function import ValueFunction
 
 #: A tactic is tried so many times as far, and at so many times the cost, as it was seen to gain.
@@ -39,9 +39,13 @@ class Offer(NamedTuple):
     gain: Tensor
 
 
+def _evaluated(network: Network, x: Tensor) -> Tensor:
+    return network(x) if x.requires_grad else network.value(x)
+
+
 @dataclass(frozen=True, eq=False)
 class Decision(ValueFunction):
-    """The value just before the date t. ``network`` is that after its events, and there is none at T."""
+    """The value just before the date t. ``network`` is that at the end of its block, and there is none at T."""
 
     model: Model
     t: float
@@ -52,18 +56,29 @@ class Decision(ValueFunction):
     #: The network of the knot before, once there is one, and its weight at a date between the two.
     earlier: Network | None = None
     share: float = 0.0
+    #: The end of its block, if that is later.
+    due: float | None = None
     has_events = True
 
     def later(self, x: Tensor) -> Tensor:
         """The value just after the events."""
-        networks = [network for network in (self.network, self.earlier if self.share else None) if network is not None]
-        values = [network(x) if x.requires_grad else network.value(x) for network in networks]
-        return values[0].lerp(values[1], self.share) if self.share else values[0]
+        if self.earlier is None or not self.share:
+            return self.ahead(_evaluated)(x)
+        if self.network is None or self.share == 1:
+            return _evaluated(self.earlier, x)
+        return self.ahead(_evaluated)(x).lerp(_evaluated(self.earlier, x), self.share)
+
+    def ahead(self, evaluate: Callable[[Network, Tensor], Tensor]) -> Value:
+        """The value at the end of the block, before those events there that this date lacks."""
+        if self.network is None:
+            return self.model.payoff
+        events = [] if self.due is None else [e for e in self.model.events_at(self.due) if not e.happens_at(self.t)]
+        return before_events(events, self.due or self.t, functools.partial(evaluate, self.network))
 
     @functools.cached_property
     def phi(self) -> Value:
         """The value before the events, without the facelift."""
-        if self.network is None:
+        if self.t >= self.model.maturity:
             return self.model.payoff
         return before_events(self.model.events_at(self.t), self.t, self.later)
 
@@ -129,7 +144,7 @@ class Decision(ValueFunction):
             favoured = used[used.sum(1) > 1].any(0).nonzero()[:, 0]
             favours = [even, *(even.index_fill(0, axis, _FAVOUR) for axis in favoured)]
             tactics += [Tactic(Crossing(edge, constraint, favour), budget=budget) for favour in favours]
-        if steepens(model, self.t, x[:256]):
+        if steepens(model, self.t, x[:256]) or not keeps_limit(model):
             climbs = [Climb(constraint, self._charted(unit), axis) for axis in (True, False)[: model.noises]]
             tactics += [Tactic(climb) for climb in climbs]
             tactics += [Tactic(Onward(Crossing(edge, constraint, even), climbs[-1]), budget=budget) for edge in edges]

@@ -12,7 +12,7 @@ from cbsde_pl.formulas.syntax import Term
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.strategy.timetable import gradient_of
+from cbsde_pl.strategy.scope import gradient_of
 
 #: A formula's variables -> a number that is positive on one side of an edge: (n, 1), or (n, k) for k edges.
 Margin = Callable[[dict[str, Tensor]], Tensor]
@@ -141,7 +141,7 @@ def cross(edge: Edge, t: float, x: Tensor, constraint: Constraint, favour: Tenso
         if not len(going):
             break
         rows, u, heading, margin, slope, unit = (part[going] for part in (rows, u, heading, margin, slope, unit))
-        heading = torch.where(margin[:, None] > 0, heading, _cheapest(constraint, u, slope, favour))
+        heading = torch.where(margin[:, None] > 0, heading, cheapest(constraint, u, slope, favour))
         step = ((_BEYOND * unit - margin) / (heading * slope).sum(1)).nan_to_num(0.0, 0.0, 0.0)[:, None] * heading
         u = torch.where(step < 0, torch.maximum(u + step, u / 2), u + step)
         if constraint.separable:  # otherwise a longer move may be cheaper
@@ -150,7 +150,7 @@ def cross(edge: Edge, t: float, x: Tensor, constraint: Constraint, favour: Tenso
     return _with_common_moves(margin_at, constraint, x, ends)
 
 
-def _cheapest(constraint: Constraint, x: Tensor, slope: Tensor, favour: Tensor) -> Tensor:
+def cheapest(constraint: Constraint, x: Tensor, slope: Tensor, favour: Tensor) -> Tensor:
     """Directions (n, d) in x: an axis, or for a set that is no box perhaps the slope or one of its cheap ones."""
     stretch = constraint.stretch(x)
     slope = slope * stretch

@@ -14,29 +14,45 @@ from cbsde_pl.sampling.random import Stream
 _SOBOL_COMPONENTS = 128
 
 
-def bridged(total: Tensor, times: Sequence[float], stream: Stream, mirrored: bool = False) -> Iterator[Tensor]:
-    """Increments between ``times`` that sum to ``total`` (n, d). If ``mirrored``, their negatives follow: (2n, d)."""
+def bridged(
+    total: Tensor, times: Sequence[float], stream: Stream, mirrored: bool = False, spare: int = 0
+) -> Iterator[Tensor]:
+    """Increments between ``times`` that sum to ``total`` (n, d), and then ``spare`` columns of independent ones.
+
+    If ``mirrored``, their negatives follow: (2n, d + spare).
+    """
     for start, end in itertools.pairwise(times):
         share, db = (end - start) / (times[-1] - start), total
         if end < times[-1]:
             db = stream.normal(*total.shape).mul_(math.sqrt((end - start) * (1 - share))).add_(total, alpha=share)
             total = total - db
+        if spare:
+            db = torch.cat([db, stream.normal(len(db), spare).mul_(math.sqrt(end - start))], dim=1)
         yield torch.cat([db, -db]) if mirrored else db
 
 
 def loadings(model: Model, t: float, h: float) -> Tensor:
-    """What each of the Brownian increments from t to t + h adds to the log of each asset: (noises, noises)."""
-    dim = model.noises
+    """What each of the Brownian increments from t to t + h adds to the log of each asset: (noises, noises).
+
+    A market without an exact step is taken at x0, and a factor as it is, not in logs.
+    """
+    dim, market = model.noises, model.dynamics.market
+    if not market.exact:
+        x0 = model.x0[:dim]
+        shocks = market.diffuse(t + h / 2, x0.repeat(dim, 1), torch.eye(dim).double())
+        return shocks / torch.where(market.is_traded, x0, 1.0)
     increments = torch.cat([torch.zeros(1, dim), torch.eye(dim)]).double()
-    logs = model.dynamics.market.step(t, torch.ones_like(increments), h, increments).log()
+    logs = market.step(t, torch.ones_like(increments), h, increments).log()
     return logs[1:] - logs[0]
 
 
 class SobolPaths:
     """One scrambling of Sobol points, on the principal components in time and across the assets."""
 
-    def __init__(self, model: Model, times: Sequence[float], knots: Sequence[int], stream: Stream) -> None:
-        self.times, self.knots, self.stream = times, knots, stream
+    def __init__(
+        self, model: Model, times: Sequence[float], knots: Sequence[int], stream: Stream, spare: int = 0
+    ) -> None:
+        self.times, self.knots, self.stream, self.spare = times, knots, stream, spare
         ends = torch.tensor([times[k] - times[knots[0]] for k in knots[1:]], dtype=torch.float64)
         in_time, shapes = torch.linalg.eigh(torch.minimum(ends, ends[:, None]))
         shapes = shapes * in_time.clamp_min(0).sqrt()
@@ -57,6 +73,6 @@ class SobolPaths:
         return (self._shapes @ whole.view(blocks, -1)).view(blocks, dim, count).mT @ self._axes.T
 
     def draw(self, count: int) -> Iterator[Tensor]:
-        """The next ``count`` paths' increments (count, noises), step by step."""
+        """The next ``count`` paths' increments (count, noises + spare), step by step."""
         for total, (start, end) in zip(self.totals(count), itertools.pairwise(self.knots), strict=True):
-            yield from bridged(total, self.times[start : end + 1], self.stream)
+            yield from bridged(total, self.times[start : end + 1], self.stream, spare=self.spare)

@@ -32,8 +32,11 @@ class Points:
         # The best strategy may hold a path on an edge date after date, which leads where plain paths seldom go.
         budgets = -stream.uniform(int(count * _MOVING)).log()
 
+        dates = {k for group in timetable.groups for k in group}
+        kept = {*timetable.knots, *(group[-1] for group in timetable.groups)}
+
         def move(k: int, x: Tensor) -> Tensor:
-            if not k:
+            if k not in dates:
                 return x
             ends, cost = self._crossed(k, x[: len(budgets)])
             return torch.cat([torch.where((cost < budgets / 2)[:, None], ends, x[: len(budgets)]), x[len(budgets) :]])
@@ -41,12 +44,13 @@ class Points:
         def step(visit: Visit, end: float) -> Tensor:
             x, h = _survivors(visit.x, visit.ends, count, stream), end - visit.t
             db = stream.normal(count, model.noises) * _WIDER * math.sqrt(h)
-            return model.dynamics.step(visit.t, x, h, db, model.driver.pricing_drift(visit.t, x, h))
+            y = model.dynamics.step(visit.t, x, h, db, model.driver.pricing_drift(visit.t, x, h))
+            return strategy.barriers.flagged(visit.t, x, h, y, stream) if strategy.barriers else y
 
         x = model.x0.to(stream.device).repeat(count, 1)
         x = model.dynamics.displace(0.0, x, stream.normal(count, model.noises) * _START * math.sqrt(model.maturity))
         for visit in simulate(self.model, x, timetable.times, step, move=move):
-            if visit.k in timetable.knots:
+            if visit.k in kept:
                 self._arrived[visit.k] = visit.arrived
 
     def before(self, k: int, count: int, stream: Stream) -> Tensor:
@@ -63,15 +67,13 @@ class Points:
 
     def coordinates(self, x: Tensor) -> Coordinates:
         """For states like x (n, d). The assets keep one scale at all dates, and so does a flag or a count."""
-        model, memory = self.model, x[:, self.model.noises :]
-        logged = torch.arange(model.dim, device=x.device) < model.noises
-        whole = (memory == memory.round()).all(0)
-        centre = torch.where(whole, memory.amax(0) / 2 + memory.amin(0) / 2, memory.mean(0))
-        scale = torch.where(whole, (memory.amax(0) - memory.amin(0)) / 2, (memory - centre).square().mean(0).sqrt())
+        model, logged = self.model, self.model.dynamics.is_traded.to(x.device)
+        whole = (x == x.round()).all(0)
+        centre = torch.where(whole, x.amax(0) / 2 + x.amin(0) / 2, x.mean(0))
+        scale = torch.where(whole, (x.amax(0) - x.amin(0)) / 2, (x - centre).square().mean(0).sqrt())
         scale = torch.where(scale > 1e-9 * centre.abs(), scale, centre.abs().clamp_min(1))
-        deviation = self.strategy.unit[: model.noises].to(x).mean().expand(model.noises)
-        start = model.x0[: model.noises].to(x).log()
-        return Coordinates(logged, 0 * x[0], torch.cat([start, centre]), torch.cat([deviation, scale]))
+        start, deviation = model.x0.to(x).log(), self.strategy.unit.to(x)[logged].mean()
+        return Coordinates(logged, 0 * x[0], torch.where(logged, start, centre), torch.where(logged, deviation, scale))
 
     def _crossed(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The states (n, d) across the edges, which they take in turn, and the costs (n,) in the values' scale."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value
 from cbsde_pl.strategy.edges import Edge, axis_costs, cross
-from cbsde_pl.strategy.timetable import gradient_of
+from cbsde_pl.strategy.scope import gradient_of
 
 #: The lengths that a climb tries first, in standard deviations of X_T.
 LENGTHS = tuple(2.0**k for k in range(-6, 2))

@@ -55,12 +55,15 @@ class StrategyInduction(Recursion[Decision]):
         return later
 
     def facelift(self, index: int, next_date: int, y: Decision) -> Decision:
-        if index:
-            strategy, k = self.strategy, self.knots[index]
+        if not index:
+            return y
+        strategy, knot = self.strategy, self.knots[index]
+        strategy.adopt(knot, y.network)
+        negligible = _NEGLIGIBLE * strategy.size / sum(map(len, strategy.timetable.groups))
+        for *others, k in strategy.timetable.groups_up_to(knot) if strategy.model.constraint is not None else ():
             x = self.points.before(k, _PILOT * self.context.settings.search.effort, self.context.stream("pilot", k))
-            y = y.tuned(x, strategy.unit.to(x), strategy.size, _NEGLIGIBLE * strategy.size / strategy.timetable.last)
-            strategy.adopt(k, y)
-        return y
+            strategy.share(strategy.decisions[k].tuned(x, strategy.unit.to(x), strategy.size, negligible), [*others, k])
+        return strategy.decisions[knot]
 
     def _module(self, name: str, k: int, later: Network | None) -> DBDPStepModule:
         context, settings = self.context, self.context.settings

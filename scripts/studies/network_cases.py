@@ -2,11 +2,24 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 from cases import CASES, Case
 
-from cbsde_pl import BlackScholes, Box, Cash, DifferentialRates, Exercise, KnockOut, Leverage, Pay, Problem, price
+from cbsde_pl import (
+    BlackScholes,
+    Box,
+    Cash,
+    DifferentialRates,
+    Exercise,
+    KnockIn,
+    KnockOut,
+    Leverage,
+    Pay,
+    Problem,
+    price,
+)
 
 _RATES, _QUARTERS = DifferentialRates(0.03), "quarterly"
 
@@ -37,6 +50,56 @@ def _two(payoff: str, limit: object, *events: Any) -> Problem:
     return Problem(market, _RATES, payoff, limit, [100, 100], 1, events=events, settings={"time.dates": 1})
 
 
+def _with(name: str, *overrides: str) -> Callable[[], Problem]:
+    return functools.partial(Problem.from_config, name, *overrides)
+
+
+def _down_and_out(spot: float, rebate: float) -> Problem:
+    """Haug's."""
+    events = [KnockOut("x <= 95", "always", rebate)]
+    return Problem(
+        BlackScholes(0.07, 0.25, dividend=0.04), DifferentialRates(0.08), "pos(x - 100)", None, spot, 0.5, events=events
+    )
+
+
+def _window() -> Problem:
+    events = [KnockOut("x <= 95 and t <= 30/365", "always")]
+    market = BlackScholes(0.07, 0.25, dividend=0.02)
+    return Problem(market, DifferentialRates(0.05), "pos(x - 100)", None, 100, 182 / 365, events=events)
+
+
+def _convertible(sigma: list[float], limit: object) -> Problem:
+    market, events = BlackScholes(0.07, sigma, 0.6, 0.02), [KnockIn("hit", "min(x) < 70", "always")]
+    return Problem(market, _RATES, "where(hit, min(100, min(x)), 100)", limit, [100] * len(sigma), 1, events=events)
+
+
+_FREE, _ALWAYS = "problem.constraint=null", "problem.events=[{type: knock_out, when: x > 120, at: always}]"
+_FIRST = (
+    "problem.dim=1",
+    "problem.dynamics={type: black_scholes, mu: 0.07, sigma: 0.23, dividend: 0.005, correlation: null}",
+)
+_DIVIDENDS = ("time.dates=1", "problem.dynamics.cash_dividends={times: [0.1, 0.35], amounts: [2, 2]}")
+_THREE = [0.2, 0.25, 0.3]
+#: Barriers that are watched always, calls, knock-ins and dividends. Those on three assets are the grid's.
+EVENTS = {
+    "down_and_out": Case(lambda: _down_and_out(100, 3), 6.7924, 0),
+    "beside_the_barrier": Case(lambda: _down_and_out(95.1, 0), 0.092593, 0),
+    "window": Case(_window, 5.36336, 0),
+    "up_and_out_always": Case(_with("up_and_out", _ALWAYS), 2.53647, 0),
+    "up_and_out_always_free": Case(_with("up_and_out", _ALWAYS, _FREE), 2.13916, 0),
+    "convertible_always": Case(lambda: _convertible([0.3], Box(-3, 3)), 90.146, 0),
+    "convertible_always_free": Case(lambda: _convertible([0.3], None), 89.224, 0),
+    "convertible_always_3d": Case(lambda: _convertible(_THREE, Box(-3, 3)), 87.610, 0),
+    "convertible_always_3d_free": Case(lambda: _convertible(_THREE, None), 86.379, 0),
+    "snowball": _shipped("snowball", 105.594),
+    "snowball_free": Case(_with("snowball", _FREE), 97.652, 0),
+    "callable_1d": Case(_with("callable_3d", *_FIRST), 101.1887, 0),
+    "callable_1d_free": Case(_with("callable_3d", *_FIRST, _FREE), 101.0478, 0),
+    "callable_3d": _shipped("callable_3d", 101.033),
+    "callable_3d_free": Case(_with("callable_3d", _FREE), 100.725, 0),
+    "dividends": Case(_with("digital", *_DIVIDENDS), 66.391, 0),
+    "dividends_free": Case(_with("digital", *_DIVIDENDS, _FREE), 39.587, 0),
+}
 #: Each with the problem whose price on the grid is its own.
 _BY_THE_GRID: dict[str, Any] = {
     **{
@@ -67,14 +130,13 @@ TABLE = {
     "phoenix_10d": _shipped("phoenix_10d", 80.484),
     "daily_barrier_3d": _shipped("daily_barrier_3d", 88.13),
     "daily_barrier_5d": _shipped("daily_barrier_5d", 85.393),
-    "callable_3d": _shipped("callable_3d", 101.033),
     **{name: CASES[name] for name in ("max_call_10d", "net_worst_of", "five_of_six", "asian_call", "asian_digital")},
 }
-NAMES = [*TABLE, *_BY_THE_GRID]
+NAMES = [*TABLE, *EVENTS, *_BY_THE_GRID]
 
 
 def case(name: str) -> Case:
-    if name in TABLE:
-        return TABLE[name]
+    if name not in _BY_THE_GRID:
+        return (TABLE | EVENTS)[name]
     problem, reduced = _BY_THE_GRID[name]
     return Case(problem, price(reduced(), method="grid", progress=False).price, 0)

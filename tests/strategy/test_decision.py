@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import claim, shipped
 
-from cbsde_pl import Ball, BlackScholes, Box, Cash, DifferentialRates, KnockOut, Net, Pay
+from cbsde_pl import Ball, BlackScholes, Box, Cash, DifferentialRates, Diffusion, Exercise, KnockOut, Net, Pay
 from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.sampling.random import Stream
@@ -42,11 +42,11 @@ def test_a_date_has_the_edges_of_its_own_levels_only():
     assert torch.equal(up, X.amin(1) - 90) and torch.equal(down, -up)
 
 
-def test_daily_dates_share_networks_but_not_across_other_events_or_choices():
+def test_daily_dates_share_networks_and_a_block_ends_at_any_other_event_or_choice():
     table = timetable_of(model_of(shipped("daily_barrier_3d")))
     assert table.last == 252 and len(table.knots) < 45 and table.knots[-3:] == (250, 251, 252)
     mixed = timetable_of(model_of(claim(events=[KnockOut("x < 0.7", 252), Pay(1, [0.5])])))
-    assert {125, 126} <= set(mixed.knots) and len(mixed.knots) < 60
+    assert 126 in mixed.knots and len(mixed.knots) < 45 and mixed.groups_up_to(126)[-1] == (126,)
     bermudan = shipped("american_put", "problem.events=[{type: exercise, pays: pos(40 - x), at: 100}]")
     assert len(timetable_of(model_of(bermudan)).knots) == 101
 
@@ -54,9 +54,8 @@ def test_daily_dates_share_networks_but_not_across_other_events_or_choices():
 @pytest.mark.parametrize(
     "changes",
     [
-        {"constraint": Ball(1), "x0": [1, 1], "payoff": "min(x) > 1"},
-        {"dynamics": BlackScholes(0.07, 0.3, dividend=-0.02)},
-        {"constraint": Cash(Box(-1, 1)), "driver": DifferentialRates(-0.01)},
+        {"dynamics": Diffusion("0", "0.3")},
+        {"events": [Exercise("pos(1 - x)", "always")]},
         {"driver": DifferentialRates(0.05, running="x > 1")},
         {"driver": DifferentialRates(0.05, 0.07)},
         {"payoff": lambda x: (x[:, 0] > 1).double()},
@@ -65,3 +64,18 @@ def test_daily_dates_share_networks_but_not_across_other_events_or_choices():
 def test_what_a_strategy_on_edges_would_get_wrong_is_left_to_the_solve(changes):
     with pytest.raises(UnsuitableError):
         timetable_of(model_of(claim(**changes)))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraint": Ball(1), "x0": [1, 1], "payoff": "min(x) > 1"},
+        {"dynamics": BlackScholes(0.07, 0.3, dividend=-0.02)},
+        {"constraint": Cash(Box(-1, 1)), "driver": DifferentialRates(-0.01)},
+    ],
+)
+def test_the_constraint_dates_count_only_where_the_limit_can_bind_between_events(changes):
+    assert timetable_of(model_of(claim()), 4).times == (0, 1)
+    assert timetable_of(model_of(claim(**changes)), 4).groups == ((1,), (2,), (3,), (4,))
+    with pytest.raises(UnsuitableError):
+        timetable_of(model_of(claim(**changes)), "continuous")
