@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cbsde_pl.api.referencing import reference
     from cbsde_pl.api.solution import Solution
     from cbsde_pl.api.solving import solve
+    from cbsde_pl.api.targeting import solve_for
     from cbsde_pl.problem.constraints.balls import Ball, L1Ball
     from cbsde_pl.problem.constraints.box import Box
     from cbsde_pl.problem.constraints.exposure import Cash, Leverage
@@ -90,6 +91,7 @@ __all__ = [
     "price",
     "reference",
     "solve",
+    "solve_for",
 ]
 
 # Imported on first use, so that `cbsde --help` does not wait for torch.
@@ -101,6 +103,7 @@ _HOMES = {
     "api.referencing": ("reference",),
     "api.solution": ("Solution",),
     "api.solving": ("solve",),
+    "api.targeting": ("solve_for",),
     "problem.constraints.balls": ("Ball", "L1Ball"),
     "problem.constraints.box": ("Box",),
     "problem.drivers.differential_rates": ("DifferentialRates",),

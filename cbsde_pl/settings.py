@@ -15,6 +15,7 @@ def setting(default: Any, text: str, **rules: Any) -> Any:
 
 CONTINUOUS = "continuous"
 METHODS = ("auto", "grid", "network")
+SIDES = ("offer", "bid")
 ACTIVATIONS = ("silu", "relu", "tanh", "elu")
 
 

@@ -15,6 +15,7 @@ from typing import Any
 from cbsde_pl.allocator import keep_memory
 from cbsde_pl.api.cluster import on_cluster
 from cbsde_pl.api.job_settings import read_back, written_out
+from cbsde_pl.api.pricing import quote_for
 from cbsde_pl.api.user_code import Code, forget, problem_and_code
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, CbsdeError, InputError, StorageError
@@ -27,6 +28,14 @@ _ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True)
+class Quoting:
+    """The arguments of ``price``, for a job that is priced and not solved."""
+
+    method: str
+    side: str
+
+
+@dataclass(frozen=True)
 class Job:
     """``config`` is plain data that names no file, so that it can travel. The run is stored in ``out``, if anywhere."""
 
@@ -35,9 +44,10 @@ class Job:
     code: Code | None
     #: Doubts about the config as it was stated, which its plain form may no longer show.
     cautions: tuple[str, ...] = ()
+    quoting: Quoting | None = None
 
     @classmethod
-    def of(cls, config: Config) -> "Job":
+    def of(cls, config: Config, quoting: Quoting | None = None) -> "Job":
         """Raises InputError for a bad config."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
@@ -46,7 +56,7 @@ class Job:
         said = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
         tree = {"description": config.description, "problem": describe(problem)}
         cautions = tuple(dict.fromkeys([*said, *model_of(problem).cautions()]))
-        return cls(Config(tree | settings, config.name, config.folder), None, code, cautions)
+        return cls(Config(tree | settings, config.name, config.folder), None, code, cautions, quoting)
 
     def problem(self) -> Problem:
         """Built again where it is to be solved, from the same code."""
@@ -61,6 +71,8 @@ class Job:
 
 def solve_job(job: Job, progress: bool = False) -> Result:
     """The contents of ``result.json``, or under ``failure`` why there is none."""
+    if job.quoting:
+        return _price_job(job, job.quoting)
     # Seconds of imports, which a client of a cluster does not need.
     from cbsde_pl.api.running import run_solver
     from cbsde_pl.api.session import session
@@ -84,9 +96,19 @@ def solve_job(job: Job, progress: bool = False) -> Result:
         return failure(error)
 
 
+def _price_job(job: Job, quoting: Quoting) -> Result:
+    try:
+        with _ONE_AT_A_TIME, warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            return quote_for(job.problem(), read_back(job.config), quoting.method, False, side=quoting.side).result
+    except Exception as error:
+        return failure(error)
+
+
 def solve_sent(data: dict[str, Any]) -> Result:
     """On a cluster's worker, which writes nothing, and may hold an earlier form of the user's modules."""
-    job = Job(Config(**data["config"]), None, data["code"] and Code(**data["code"]))
+    code, quoting = data["code"] and Code(**data["code"]), data["quoting"] and Quoting(**data["quoting"])
+    job = Job(Config(**data["config"]), None, code, (), quoting)
     with _ONE_AT_A_TIME:
         if job.code:
             forget(job.code.sources)
@@ -98,9 +120,11 @@ def failure(error: BaseException) -> Result:
     return {"failure": reason, "bad_input": isinstance(error, InputError)}
 
 
-def check_devices(config: Config, processes: int, scheduler: str | None) -> None:
+def check_devices(config: Config, processes: int, scheduler: str | None, quoting: Quoting | None = None) -> None:
     """Under DDP a solve starts its other processes by running the command again, which a worker cannot do."""
     trainer = config.settings().trainer
+    if quoting and trainer.devices * trainer.num_nodes > 1:
+        raise InputError("The rows of a book are priced on one device each. Drop trainer.devices, and use --jobs.")
     if (processes > 1 or scheduler is not None) and trainer.devices * trainer.num_nodes > 1:
         raise InputError(
             f"{'--jobs' if scheduler is None else '--scheduler'} runs whole solves side by side, so each must have "
@@ -118,11 +142,12 @@ def solve_all(jobs: Sequence[Job], processes: int, scheduler: str | None) -> Ite
 
 def _in_turn(jobs: Sequence[Job]) -> Iterator[tuple[int, Result]]:
     for place, job in enumerate(jobs):
+        yield place, (result := solve_job(job, progress=True))
+        if job.quoting or "failure" not in result:
+            continue
         from cbsde_pl.training.ranks import OUT_OF_STEP
 
-        result = solve_job(job, progress=True)
-        yield place, result
-        if "failure" in result and OUT_OF_STEP.is_set():
+        if OUT_OF_STEP.is_set():
             raise CbsdeError(
                 f"The processes cannot go on together after this failure: {result['failure']} "
                 "What is finished is kept. Mend that solve, or set trainer.devices=1, and run the command again."

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cbsde_pl import __version__
 from cbsde_pl.api.batch import Job, Result, solve_all
 from cbsde_pl.api.user_code import Code
 from cbsde_pl.errors import RunDirectoryError, StorageError
@@ -21,12 +22,14 @@ def digest(data: Any) -> str:
 
 
 def job_digest(job: Job) -> str:
-    """Without the grid's settings, which no solve depends on and stored books do not have."""
+    """A solve's is without the grid's settings, which it does not depend on and stored books do not have."""
+    if job.quoting:
+        return digest([job.config.tree, dataclasses.asdict(job.quoting), __version__])
     return digest({key: value for key, value in job.config.tree.items() if key != "grid"})
 
 
 class BatchFolder:
-    """A run directory for each job. What a cluster returns is kept under `results`, since its workers keep nothing."""
+    """A run directory for each solve. Prices, and what a cluster returns, are kept under `results`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -34,7 +37,7 @@ class BatchFolder:
 
     def solve(self, jobs: Mapping[str, Job], processes: int, scheduler: str | None) -> Iterator[tuple[str, Result]]:
         """Each job's name and result. Those that are finished come first, so that a stop loses none from a table."""
-        if scheduler is None:
+        if scheduler is None and not any(job.quoting for job in jobs.values()):
             homes = {name: self._home(name, job.code) for name, job in jobs.items()}
             # Ranks that start later see more runs finished, but must keep the same order.
             names = (

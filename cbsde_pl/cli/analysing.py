@@ -37,13 +37,15 @@ def check_command(arguments: Namespace) -> None:
 
 
 def greeks_command(arguments: Namespace) -> None:
-    greeks = _with_problem(arguments).greeks(arguments.paths, seed=arguments.seed)
-    show(greeks, greek_lines(greeks), arguments.json)
+    solution = _with_problem(arguments)
+    greeks = solution.greeks(arguments.paths, seed=arguments.seed)
+    show(greeks, greek_lines(greeks, names=getattr(solution.problem, "names", None)), arguments.json)
 
 
 def compare_command(arguments: Namespace) -> None:
-    found = _with_problem(arguments).compare(*arguments.level, seed=arguments.seed)
-    show(found, reserve_lines(found), arguments.json)
+    solution = _with_problem(arguments)
+    found = solution.compare(*arguments.level, seed=arguments.seed)
+    show(found, reserve_lines(found, getattr(solution.problem, "names", None)), arguments.json)
 
 
 def backtest_command(arguments: Namespace) -> None:

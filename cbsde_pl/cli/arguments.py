@@ -1,15 +1,19 @@
 """The commands and their arguments. Nothing heavy is imported here, so that --help answers at once."""
 
 import argparse
-from collections.abc import Callable
+import re
+import sys
+from collections.abc import Callable, Iterator
 
 from cbsde_pl import __version__
-from cbsde_pl.settings import METHODS, fields
+from cbsde_pl.settings import METHODS, SIDES, fields
 
 _PRICE_EXAMPLES = """examples:
   cbsde price digital
   cbsde price phoenix_2d problem.parameters.barrier=65 --greeks --compare
   cbsde price my_claim.yaml time.dates=continuous --tolerance 0.001%
+  cbsde price callable_3d --solve-for coupon --target 98 --report
+  cbsde price digital --rows trades.csv --netted --adds "row 2"
 
 `cbsde train --help` lists the keys.
 """
@@ -35,6 +39,31 @@ def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive {'whole ' * (kind is int)}number under 1e9")
 
     return convert
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a plain number, such as 98") from None
+
+
+def _shifts(text: str) -> list[float]:
+    words = re.findall(r"[^\s,;\[\]]+", text)
+    if not words or re.search(r"(?<![\d.])(-0|[1-9]\d*),\d+%", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of shifts with decimal points, such as -2.5% 0 2.5%")
+    return [_number(word[:-1]) / 100 if word.endswith("%") else _number(word) for word in words]
+
+
+def _with_lists_joined(argv: list[str]) -> Iterator[str]:
+    """argparse would take -10% for an option."""
+    words = list(argv)
+    while words:
+        word, count = words.pop(0), 0
+        while word in ("--spot", "--vol") and count < len(words) and re.fullmatch(r"[-+\d.,;%\[\] ]+", words[count]):
+            count += 1
+        yield f"{word}={' '.join(words[:count])}" if count else word
+        del words[:count]
 
 
 def _settings_help() -> str:
@@ -80,12 +109,26 @@ def make_parser() -> argparse.ArgumentParser:
     show.add_argument("--all", action="store_true", help="list every date of a daily or weekly event too")
 
     price = command("price", "today's price, its error bar and the hedge", config="", epilog=_PRICE_EXAMPLES)
-    price.add_argument("--method", choices=METHODS, default="auto", help="auto takes the grid wherever that is sound")
-    price.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")
+    quote = command("quote", "the bid, the price with a free hedge, and the offer", config="")
+    ladder = command("ladder", "price, delta and the use of the limit over shifts of spot and volatility", config="")
+    for sub in (price, quote, ladder):
+        sub.add_argument("--method", choices=METHODS, default="auto", help="auto takes the grid wherever that is sound")
+        sub.add_argument("--tolerance", type=_positive(float), help="a relative error to refine to, such as 0.001%%")
+    for sub in (price, ladder):
+        sub.add_argument("--side", choices=SIDES, default="offer", help="a sale's least price, or a purchase's most")
+    ladder.add_argument("--spot", type=_shifts, metavar="SHIFTS", help="of all spots (default: -10%% -5%% 0 5%% 10%%)")
+    ladder.add_argument("--vol", type=_shifts, metavar="SHIFTS", help="of all implied volatilities (-2%% 0 2%%)")
+    ladder.add_argument("--out", metavar="CSV", help="write the table")
+    ladder.add_argument("--plot", metavar="PNG", help="draw it as heat maps")
     price.add_argument("--greeks", action="store_true", help="add the Greeks")
     price.add_argument("--endings", action="store_true", help="add the chance of ending at each date")
     price.add_argument("--compare", action="store_true", help="add what the limit costs, and the barrier shift")
-    price.add_argument("--out", metavar="DIR", help="a run directory for the networks to write, or to continue")
+    price.add_argument("--report", nargs="?", const=True, metavar="HTML", help="write a page (default: CONFIG.html)")
+    price.add_argument("--solve-for", metavar="NAME", help="a parameter, to find where the price is --target")
+    price.add_argument("--target", type=_number, metavar="PRICE", help="the price to reach")
+    price.add_argument("--netted", action="store_true", help="put --rows under one limit; a quantity of 1 is sold")
+    price.add_argument("--adds", action="append", default=[], metavar="TRADE", help="exactly what it adds to the book")
+    price.add_argument("--out", metavar="DIR", help="a directory for the networks' run or for --rows, or to continue")
 
     epilog = _TRAIN_EXAMPLES + _settings_help()
     train = command("train", "price and hedge a claim", config=" (default: ladder_1d)", epilog=epilog)
@@ -149,17 +192,20 @@ def make_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--vary", action="append", default=[], metavar="KEY=[A,B]", help="values to try; repeatable")
     sweep.add_argument("--seeds", nargs="+", metavar="SEED", help="seeds of each cell, as in: --seeds 0 1 2")
     sweep.add_argument("--out", metavar="DIR", help="default: lightning_logs/sweep_NAME. Run it again to continue")
-    sweep.add_argument("--rows", metavar="CSV", help="a trade in each row; columns name parameters or config keys")
-    where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=_positive(int), default=1, help="solves side by side (%(default)s)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="solve on a Dask cluster, as in tcp://HOST:8786")
-    csv_options(sweep)
+    for sub in (price, sweep):
+        sub.add_argument("--rows", metavar="CSV", help="a trade in each row; columns name parameters or config keys")
+        where = sub.add_mutually_exclusive_group()
+        where.add_argument("--jobs", type=_positive(int), default=1, help="processes side by side (%(default)s)")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="work on a Dask cluster, as in tcp://HOST:8786")
+        csv_options(sub)
     return parser
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = make_parser()
-    arguments, rest = parser.parse_known_args(argv)
+    arguments, rest = parser.parse_known_args([*_with_lists_joined(sys.argv[1:] if argv is None else argv)])
+    if isinstance(page := getattr(arguments, "report", None), str) and not page.lower().endswith((".html", ".htm")):
+        arguments.report, rest = True, [page, *rest]  # the config, or an override
     if "overrides" in arguments and not any(word.startswith("-") for word in rest):
         # Overrides may stand before, between or after the options, and CONFIG may be left out.
         words = [word for word in (arguments.config, *arguments.overrides, *rest) if word is not None]

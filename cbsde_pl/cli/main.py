@@ -24,6 +24,8 @@ _MODULES = {
     "compare": "analysing",
     "show": "show",
     "price": "pricing",
+    "quote": "pricing",
+    "ladder": "pricing",
     "reference": "pricing",
     "backtest": "analysing",
     "eval": "analysing",

@@ -19,10 +19,10 @@ def is_leader() -> bool:
     return not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0
 
 
-def show(data: Any, lines: Lines, as_json: bool) -> None:
+def show(data: Any, lines: Lines | str, as_json: bool) -> None:
     if not is_leader():
         return
-    print(json.dumps(data, indent=2) if as_json else aligned(lines))
+    print(json.dumps(data, indent=2) if as_json else lines if isinstance(lines, str) else aligned(lines))
 
 
 def show_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -8,7 +8,7 @@ from argparse import Namespace
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.problem.problem import model_of, problem_from
-from cbsde_pl.report.summary import aligned
+from cbsde_pl.report.summary import aligned, aligned_table, named
 from cbsde_pl.report.term_sheet import term_sheet, term_sheet_table
 from cbsde_pl.report.understood import understood_lines
 
@@ -20,7 +20,7 @@ def show_command(arguments: Namespace) -> None:
     problem = problem_from(config)
     model, rows = model_of(problem), term_sheet(problem)
     lines = [line for line in understood_lines(problem) if not re.fullmatch(r"events\[\d+\]", line[0])]
-    lines.append(("spot", ", ".join(f"{x:g}" for x in problem.x0)))
+    lines.append(("spot", named([f"{x:g}" for x in problem.x0], problem.names)))
     starts = dict(zip(model.memory, model.x0[model.noises :].tolist(), strict=True))
     lines += [("memory", ", ".join(f"{name} = {start:g}" for name, start in starts.items()))] * bool(starts)
     lines += (
@@ -31,9 +31,6 @@ def show_command(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps({"understood": dict(lines), "rows": rows, "warnings": cautions}, indent=2))
         return
-    table = term_sheet_table(rows, arguments.all)
+    table = term_sheet_table(rows, arguments.all, problem.names)
     cells = [list(table[0]), *(list(row.values()) for row in table)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print(*filter(None, [config.description, aligned(lines)]), "", sep="\n")
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(*filter(None, [config.description, aligned(lines)]), "", aligned_table(cells), sep="\n")

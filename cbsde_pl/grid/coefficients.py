@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.grid.mesh import Mesh
+from cbsde_pl.problem.book import with_more
 from cbsde_pl.problem.problem import Model
 
 #: For each pair i ≤ j, the axes on which the covariance depends, and for i = j the drift too. None if it is 0.
@@ -28,6 +29,8 @@ class Bump(NamedTuple):
 
     def applied(self, model: Model) -> Model:
         """With the part of the shift that lies in the model. ``Coefficients`` and the limits make the rest."""
+        if self.name == "quantity":
+            return with_more(model, self.assets[0], self.size)
         if self.name == "smile":
             return model.shifted(self.size * torch.eye(model.noises, dtype=torch.float64)[self.assets[0]], self.until)
         return model.with_rate_shift(self.size) if self.name == "rho" else model

@@ -52,6 +52,8 @@ class Figures(NamedTuple):
     theta: float
     delta: np.ndarray
     gamma: np.ndarray
+    #: For the problem as stated: the market's nodes, and the values on them.
+    today: tuple[list[np.ndarray], np.ndarray] | None = None
 
 
 #: Is shown (t, mesh, memory, values) at each stretch's start: after the facelift, or after the events if there are any.
@@ -98,7 +100,8 @@ class Induction:
         change = equation.rate_of_change(self._instant, after) if change is None else change
         lapse = 1e-5 * stretch.end
         theta = (self._at_start(self._date(after - lapse * change, stretch))[0] - price) / lapse
-        return Figures(price, theta, delta, gamma)
+        today = (self.dates.nodes, self._as_it_starts(values).copy()) if self.variant == AS_STATED else None
+        return Figures(price, theta, delta, gamma, today)
 
     def _date(self, values: np.ndarray, stretch: Stretch) -> np.ndarray:
         """The values just before the stretch."""
@@ -181,10 +184,14 @@ class Induction:
             barrier.fill(values)
         return values
 
+    def _as_it_starts(self, values: np.ndarray) -> np.ndarray:
+        """Those for today's memory."""
+        starts = zip(self._memory_before(0.0), self.model.x0[self.model.noises :].tolist(), strict=True)
+        return values[tuple(np.abs(memory.nodes - x).argmin() for memory, x in starts)]
+
     def _at_start(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, its gradient and its Hessian, from the parabolas through x0's node and those beside it."""
-        starts = zip(self._memory_before(0.0), self.model.x0[self.model.noises :].tolist(), strict=True)
-        stencils, values = [], values[tuple(np.abs(memory.nodes - x).argmin() for memory, x in starts)]
+        stencils, values = [], self._as_it_starts(values)
         for axis, nodes in enumerate(self.dates.nodes):
             i = int(np.searchsorted(nodes, float(self.model.x0[axis])))
             values, gaps = values.take([i - 1, i, i + 1], axis), nodes[i - 1 : i + 2] - nodes[i]

@@ -27,6 +27,8 @@ _FEWEST_CELLS = {1: 30, 2: 18, 3: 9}
 _LEAST_ERROR = 2e-5
 #: A tolerance allows so many times the work, and so does a problem that needs it for the coarsest grids.
 _MORE_WORK = 20
+#: Variants that are solved together may take the work of so many prices.
+_VARIANTS = 8
 _SLOW_ORDER = 1.0
 _BYTES_PER_NODE = 400
 
@@ -83,14 +85,26 @@ class Grids:
         dense = sum(stretch.steps for stretch in self.timetable.stretches) < 1.1 * len(self.timetable.stretches)
         if power == 1 and dense and not self._affordable(self.ladder, 2 * self._budget):
             self.ladder = self.ladder._replace(power=0)
-        while self.ladder.cells > _FEWEST_CELLS[survey.coordinates] and not self._affordable(self.ladder, self._budget):
-            self.ladder = self.ladder._replace(cells=int(self.ladder.cells * 0.95))
+        self.ladder = self._thinned(self.ladder, self._budget)
         if not self._affordable(self.ladder, _MORE_WORK * self._budget):
             finest = self.ladder.resolutions()[-1]
             raise UnsuitableError(
                 f"it needs {self.nodes(finest):,} nodes for {self.steps(finest):,} steps, which is too much work or "
                 f"more than grid.memory, {settings.grid.memory:g} GB"
             )
+
+    def _thinned(self, ladder: Ladder, budget: float) -> Ladder:
+        while ladder.cells > _FEWEST_CELLS[self.survey.coordinates] and not self._affordable(ladder, budget):
+            ladder = ladder._replace(cells=int(ladder.cells * 0.95))
+        return ladder
+
+    def ladder_for(self, count: int) -> Ladder:
+        """For so many variants of the problem, which share a few prices' work as far as they can."""
+        budget = _VARIANTS * self._budget / count
+        if self._affordable(self.ladder, budget):
+            return self.ladder
+        ladder = self._thinned(self.ladder._replace(refinements=_REFINEMENTS[:3]), budget)
+        return ladder if self._affordable(ladder, budget) else ladder._replace(refinements=(1, *_REFINEMENTS[:2]))
 
     def nodes(self, resolution: Resolution, law: Sequence[np.ndarray | Range] | None = None) -> int:
         """About how many there are: under one law of the memory, or at most."""

@@ -60,11 +60,17 @@ def book_model(empty: Model, trades: Sequence[Trade], driver: Any, constraint: A
         memory=scope.memory,
         places=tuple(places),
     )
-    return with_trades(book, trades)
+    return _with_trades(book, trades)
 
 
-def with_trades(book: Model, trades: Sequence[Trade]) -> Model:
-    """For the book's own trades, in any quantities."""
+def with_more(book: Model, k: int, more: float) -> Model:
+    """With that much added to the quantity of its k-th trade."""
+    trades = list(book.trades)
+    trades[k] = dataclasses.replace(trades[k], quantity=trades[k].quantity + more)
+    return _with_trades(book, trades)
+
+
+def _with_trades(book: Model, trades: Sequence[Trade]) -> Model:
     events = list[Event]()
     for trade, place in zip(trades, book.places, strict=True):
         model = trade.model

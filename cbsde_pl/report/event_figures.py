@@ -1,8 +1,5 @@
 """The report's figures of a claim's events and of the reserve."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import torch
 from matplotlib.artist import Artist
@@ -77,12 +74,4 @@ def events(line: Slice) -> Figure:
         values.fill_between(line.along, before, after, color=BLUE, alpha=0.12, linewidth=0)
     values.set(title=f"Value at the events of t = {grid.times[index]:.3g}", xlabel=line.label)
     values.legend(frameon=False, fontsize="small")
-    return figure
-
-
-def reserve_by_date(found: Mapping[str, Any], maturity: float) -> Figure:
-    figure, (axis,) = panels(1, width=6.5)
-    times, parts = ([entry[key] for entry in found["by_date"]] for key in ("t", "reserve"))
-    axis.bar(times, parts, width=min([0.03 * maturity, *(0.7 * np.diff(times))]), color=BLUE)
-    axis.set(title="The reserve, by the date of the facelift", xlabel="t", xlim=(-0.03 * maturity, 1.03 * maturity))
     return figure

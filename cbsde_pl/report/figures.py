@@ -32,7 +32,9 @@ class Slice:
         self.x[:, self.model.noises :] = self.model.x0[self.model.noises :]
         self.along = self.x[:, self.asset].numpy()
         others = "all assets moving together" if asset is None else "the others at x0"
-        self.label = "x" if self.model.noises == 1 else f"x[{self.asset}], {others}"
+        names = run.stated.names
+        self.name = names[self.asset] if names else "x" if self.model.noises == 1 else f"x[{self.asset}]"
+        self.label = self.name + f", {others}" * (self.model.noises > 1)
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
         """The value (n,) and the holdings (n, d) after any events at t, NaN outside the trained region."""
@@ -65,7 +67,7 @@ def overview(line: Slice, grids: Grids | None) -> Figure:
                 deltas.plot(x, delta[:, line.asset], "o", **style)
     draw_limits(deltas, model.constraint, model.dim, line.asset)
     left = " after that date's events" * bool(run.surface.grid.events)
-    titles = ("Payoff and its facelift", "Value" + left, "Delta" + f" of asset {line.asset}" * (model.noises > 1))
+    titles = ("Payoff and its facelift", "Value" + left, "Delta" + f" of {line.name}" * (model.noises > 1))
     for axis, title in zip((payoffs, values, deltas), titles, strict=True):
         axis.set(title=title, xlabel=line.label)
         if axis.get_legend_handles_labels()[0]:

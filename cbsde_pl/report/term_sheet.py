@@ -4,14 +4,14 @@ import collections
 import datetime
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cbsde_pl.problem.catalogue import TYPES
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.events.observations import Observation
 from cbsde_pl.problem.forwards import DIGITS, forwards
-from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.problem.problem import Problem, model_of, trades_of
 
 #: An event that does the same on more dates than this is not shown on each.
 _DENSE = 60
@@ -22,9 +22,17 @@ _WORDS = {"amount": "", "when": "if ", "pays": "for ", "update": "to "}
 def term_sheet(problem: Problem) -> list[dict[str, Any]]:
     """A row for each thing that happens, in its order. What is watched always has one, where that begins."""
     model = model_of(problem)
-    ranked = sorted(_rows(problem), key=lambda pair: (pair[1]["t"], pair[1]["date"] or "", pair[0]))
+    rows = _rows_of_book(problem) if problem.trades else _rows(problem)
+    ranked = sorted(rows, key=lambda pair: (pair[1]["t"], pair[1]["date"] or "", pair[0]))
     ahead = forwards(model, [row["t"] for _, row in ranked if row["t"] >= 0])
     return [row | {"forwards": None if row["event"] == "owed" else ahead.get(row["t"])} for _, row in ranked]
+
+
+def _rows_of_book(book: Problem) -> Iterator[tuple[int, dict[str, Any]]]:
+    yield from ((rank, {"trade": ""} | row) for rank, row in _rows(book) if row["event"] == "dividend")
+    for k, (terms, trade) in enumerate(zip(book.trades, trades_of(book), strict=True)):
+        label = f"{terms['quantity']:g} × {terms['name']}"
+        yield from ((k, {"trade": label} | row) for _, row in _rows(trade) if row["event"] != "dividend")
 
 
 def _rows(problem: Problem) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -108,7 +116,9 @@ def _number(value: Any) -> str:
     return _number(value[0]) if len(value) == 1 else f"[{', '.join(map(_number, value))}]"
 
 
-def term_sheet_table(rows: list[dict[str, Any]], whole: bool = False) -> list[dict[str, str]]:
+def term_sheet_table(
+    rows: list[dict[str, Any]], whole: bool = False, names: Sequence[str] | None = None
+) -> list[dict[str, str]]:
     """As text, with a date and its forwards given once. Unless it is ``whole``, long runs of like dates are cut."""
     dates = [list(group) for _, group in itertools.groupby(rows, key=lambda row: (row["t"], row["date"]))]
     counts = collections.Counter((row["event"], row["terms"]) for row in rows)
@@ -124,7 +134,8 @@ def term_sheet_table(rows: list[dict[str, Any]], whole: bool = False) -> list[di
                 dict.fromkeys(table[0], "") | {"event": "…", "terms": f"{len(days) - 1} more dates, to {last}"}
             )
     filled = [name for name in table[0] if any(row[name] for row in table)]
-    return [{name: row[name] for name in filled} for row in table]
+    titles = {"forwards": "forwards of " + " ".join(names[:_MOST_ASSETS])} if names else {}
+    return [{titles.get(name, name): row[name] for name in filled} for row in table]
 
 
 def _cells(row: Mapping[str, Any], first: bool) -> dict[str, str]:
@@ -135,6 +146,7 @@ def _cells(row: Mapping[str, Any], first: bool) -> dict[str, str]:
         "t": f"{row['t']:.4f}" * first,
         "forwards": " ".join(f"{price:#.6g}" for price in ahead[:_MOST_ASSETS]) + " …" * (len(ahead) > _MOST_ASSETS),
         "paid": row["paid_date"] or (f"t = {row['paid']:.4f}" if later else ""),
+        "trade": row.get("trade", ""),
         "event": row["event"],
         "terms": row["terms"],
     }

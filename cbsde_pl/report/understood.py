@@ -20,6 +20,7 @@ def understood_lines(problem: Problem) -> list[tuple[str, str]]:
     if reading.recalled is not None:
         return list(reading.recalled.items())
     lines = [("valuation date", f"{calendar.start}, with years by {calendar.day_count}")] if calendar.start else []
+    lines += [("quantity", f"{problem.quantity:g} sold")] * (problem.quantity != 1)
     lines += [("calendar", str(calendar.business))] * bool(calendar.business)
     if stated := calendar.day(problem.maturity) or getattr(problem.maturity, "stated", None):
         lines.append(("maturity", f"{stated}, which is T = {model.maturity:.6g}"))

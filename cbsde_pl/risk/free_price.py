@@ -29,10 +29,10 @@ class FreePrice(NamedTuple):
     deviation: float
 
 
-def free_on_the_grid(problem: Problem, settings: Settings) -> FreePrice:
-    """Raises UnsuitableError if the grid does not take it."""
+def free_on_the_grid(problem: Problem, settings: Settings, grids: Grids | None = None) -> FreePrice:
+    """Raises UnsuitableError if the grid does not take it. ``grids`` are the free claim's, if they are at hand."""
     free = dataclasses.replace(problem, constraint=None)
-    grids = Grids(model_of(free), settings)
+    grids = grids or Grids(model_of(free), settings)
     found, spreads = grids.refined_price(), grids.survey.spreads
     deviation = min(s.unit if s.chart.power == 1 else s.unit / (abs(s.start) or s.unit) for s in spreads)
     return FreePrice(

@@ -77,7 +77,7 @@ def test_solves_side_by_side_must_each_have_one_device(option, key, tmp_path):
 def test_a_long_check_shows_progress_and_a_failed_start_keeps_the_earlier_prices(tmp_path, monkeypatch):
     (tmp_path / "book").mkdir()
     (tmp_path / "book" / "priced.csv").write_text("price\n75\n")
-    monkeypatch.setattr("cbsde_pl.cli.sweeping._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("cbsde_pl.cli.batches._PROGRESS_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "distributed", None)
     outcome, table = price(tmp_path, "book", "--scheduler", "tcp://127.0.0.1:1")
     assert (outcome.status, table) == (2, [{"price": "75"}])
