@@ -20,7 +20,7 @@ from cbsde_pl.torch_state import torch_defaults
 
 #: The first step as a share of the value, and how many times the span that has been tried a step may reach.
 _FIRST_STEP, _REACH = 0.1, 10.0
-#: The prices that may go into finding both sides of the target, and into all of the search.
+#: The prices that may go into finding both sides of the target, unless each still halves the miss, and into all.
 _MOST_TO_BRACKET, _MOST_PRICES = 8, 24
 
 
@@ -117,16 +117,20 @@ def _root(miss: Callable[[float], tuple[float, float]], start: float) -> float |
                 return value
         tried = sorted(misses)
         brackets = [(a, b) for a, b in zip(tried, tried[1:], strict=False) if misses[a] * misses[b] < 0]
-        if not brackets and count >= _MOST_TO_BRACKET:
+        *earlier, last = map(abs, misses.values())
+        if not brackets and count >= _MOST_TO_BRACKET and not last < min(earlier, default=0) / 2:
             break
         value = _within(misses, *brackets[0]) if brackets else _outward(misses, bounds)
     return None
 
 
 def _guess(misses: Mapping[float, float]) -> float:
-    """By inverse interpolation through the three nearest misses."""
-    points = sorted({miss: value for value, miss in misses.items()}.items(), key=lambda point: abs(point[0]))[:3]
-    return sum(x * math.prod(other / (other - y) for other, _ in points if other != y) for y, x in points)
+    """The root of the hyperbola through the three nearest misses, since a price levels off, or of a line."""
+    (y, x), *others = sorted({miss: value for value, miss in misses.items()}.items(), key=lambda pair: abs(pair[0]))[:3]
+    slopes = [(miss - y) / (value - x) for miss, value in others]
+    if len(others) == 2:
+        slopes[0] -= others[0][0] * (slopes[1] - slopes[0]) / (others[1][0] - others[0][0])
+    return x - y / slopes[0] if slopes and slopes[0] else math.inf
 
 
 def _within(misses: Mapping[float, float], low: float, high: float) -> float:
@@ -144,12 +148,10 @@ def _outward(misses: Mapping[float, float], bounds: Sequence[float]) -> float:
     if low == high:
         step = _FIRST_STEP * (abs(start) or 1.0)
         return start - step if math.isfinite(bounds[1]) and bounds[0] == -math.inf else _short_of(bounds, start, step)
-    ends = sorted(misses, key=lambda value: abs(misses[value]))[:2]
     flat = misses[low] == misses[high]
     up = len(misses) % 2 == 1 if flat else abs(misses[high]) < abs(misses[low])
     end, reach = high if up else low, (1 if up else -1) * _REACH * (high - low)
-    step = reach if misses[ends[0]] == misses[ends[1]] else _guess({value: misses[value] for value in ends}) - end
-    step = step if 0 < step / reach < 1 else reach
+    step = step if 0 < (step := _guess(misses) - end) / reach < 1 else reach
     return _short_of(bounds, end, step)
 
 
