@@ -45,8 +45,7 @@ class Strikes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The calls a time h later, and their derivatives (n, p) if ``slopes`` has those of the calls and of log σ."""
         slowness, poles = 2 / (h * (vols * self.m) ** 2), _POLES[:, None]
-        beside = np.stack([np.roll(slowness, 1), slowness, np.roll(slowness, -1)])
-        lower, middle, upper = (self._mass * beside)[:, None] * poles - self._bend[:, None]
+        lower, middle, upper = (self._mass * _beside(slowness))[:, None] * poles - self._bend[:, None]
         factors = lapack.zgttrf(lower.ravel()[1:], (middle + self._is_end).ravel(), upper.ravel()[:-1])[:5]
 
         def solved(right: np.ndarray) -> np.ndarray:
@@ -54,12 +53,15 @@ class Strikes:
             found: np.ndarray = lapack.zgttrs(*factors, flat, overwrite_b=True)[0].T.reshape(right.shape)
             return found
 
-        parts = solved(_times(self._bend, calls) / poles)
+        parts = solved((self._bend * _beside(calls)).sum(0) / poles)
         later = calls + (_WEIGHTS @ parts).real
         if slopes is None:
             return later, np.zeros((len(calls), 0))
-        known, of_vols = (slope.T[:, None] for slope in slopes)
-        right = _times(self._mass, of_vols * (2 * poles * slowness * parts)) + _times(self._bend, known) / poles
+        # Mass·(2·pole·slowness·part·slope of log σ) + bend·slope / pole, as one small real product at each strike.
+        scales = self._mass[:, None] * _beside(2 * poles * slowness * parts)
+        scales = np.concatenate([scales, np.broadcast_to(1 / poles, (1, *parts.shape))]).transpose(2, 0, 1).copy()
+        terms = np.concatenate([_beside(slopes[1].T), (self._bend[:, None] * _beside(slopes[0].T)).sum(0)[None]])
+        right = (terms.T.copy() @ scales.view(float)).view(complex).transpose(1, 2, 0).copy()
         return later, slopes[0] + (_WEIGHTS @ solved(right)).real.T
 
     def reading(self, m: np.ndarray) -> sparse.csr_array:
@@ -73,9 +75,8 @@ class Strikes:
         return sparse.csr_array((weights.ravel(), columns.ravel(), 4 * np.arange(len(m) + 1)), (len(m), len(self.m)))
 
 
-def _times(bands: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A tridiagonal matrix along the last dimension."""
-    product: np.ndarray = np.multiply(bands[1], values, order="C")
-    product[..., 1:] += bands[0, 1:] * values[..., :-1]
-    product[..., :-1] += bands[2, :-1] * values[..., 1:]
-    return product
+def _beside(values: np.ndarray) -> np.ndarray:
+    """Along the last dimension, each one's lower neighbour, itself and its upper neighbour: (3, ...)."""
+    stacked = np.stack([values] * 3)
+    stacked[0, ..., 1:], stacked[2, ..., :-1] = values[..., :-1], values[..., 1:]
+    return stacked

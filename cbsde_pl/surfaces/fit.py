@@ -23,7 +23,8 @@ ERROR, _LEAST_PRICE = 1e-3, 1e-7
 #: An expiry counts as at most so many quotes, so that a dense chain gets as smooth a fit as a table.
 _MOST_WEIGHT = 40
 #: A quote is set aside if it is missed by so many of its errors, or of its expiry's typical misses if they are larger.
-_OUTLIER = 8.0
+#: The miss must matter too: as much as this volatility does at the money, or as this share of its own.
+_OUTLIER, _STALE, _GROSS = 6.0, 0.01, 0.08
 #: The weights of log σ's squared curvature and slope, of the slope of its change from the last expiry, and of its
 #: distance from the forward volatility.
 _BEND, _TENSION, _CHANGE, _LEVEL = 0.002, 0.02, 0.05, 0.02
@@ -94,14 +95,15 @@ def fit(quotes: Quotes, carry: Carry, parity: Parity) -> Fit:
     forward_vols = np.sqrt(np.maximum(np.diff(variances, prepend=0) / np.diff(expiries, prepend=0), 0))
     levels = np.log(np.maximum(forward_vols, 0.3 * np.sqrt(variances / expiries)))
     local = _periods(expiries, variances, carry)
-    bootstrap, shape = Bootstrap(local, carry, expiries[-1]), np.zeros(len(KNOTS))
+    bootstrap, shapes = Bootstrap(local, carry, expiries[-1]), [np.zeros(len(KNOTS))]
     for expiry, level, rows in zip(expiries, levels, itertools.compress(members, kept), strict=True):
         bootstrap.aim(expiry)
-        row, used = _robust_row(bootstrap, Targets(k[rows], quotes.vols[rows], errors[rows]), shape, level)
+        row, used = _robust_row(bootstrap, Targets(k[rows], quotes.vols[rows], errors[rows]), shapes[-1], level)
         bootstrap.accept(row)
-        local.rows[bootstrap.periods], shape, fates[rows[~used]] = row, _smoothed(row) - level, MISSED
+        local.rows[bootstrap.periods], fates[rows[~used]] = row, MISSED
+        shapes.append(_smoothed(row) - level)
         fitted[quotes.times == expiry] = bootstrap.implied_vols(k[quotes.times == expiry])
-    local.rows[local.ends > expiries[-1]] = _smoothed(row) + _lasting(expiries, variances) - levels[-1]
+    local.rows[local.ends > expiries[-1]] = _smoothed(np.median(shapes[1:][-3:], 0)) + _lasting(expiries, variances)
     return Fit(local, carry, expiries, quotes, fitted, fates, parity)
 
 
@@ -165,25 +167,37 @@ def _robust_row(
     bootstrap: Bootstrap, targets: Targets, shape: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The spline, and which quotes it used."""
-    row, bounds = shape + level, (level - math.log(8), level + math.log(15))
+    bounds, misses = (level - math.log(8), level + math.log(15)), bootstrap.misses(targets)[0]
+    deviations = targets.vols * bootstrap.expiry**0.5
+    matters = np.minimum(
+        _STALE * black.vega(0 * deviations, deviations) / black.vega(targets.k, deviations), _GROSS * targets.vols
+    )
 
     def search(used: np.ndarray, start: np.ndarray, stiffness: float) -> np.ndarray:
-        parts = [(_BEND * stiffness) ** 0.5 * _CURVATURE, _TENSION**0.5 * _SLOPE, _LEVEL**0.5 * _SIZE]
-        matrix = np.vstack([*parts, _CHANGE**0.5 * _SLOPE])
-        wanted = np.concatenate([*(part.sum(1) * level for part in parts), _CHANGE**0.5 * _SLOPE @ shape])
+        taut = min(stiffness, 1.0) ** 0.25
+        change = taut * _CHANGE**0.5 * _SLOPE
+        parts = [(_BEND * stiffness) ** 0.5 * _CURVATURE, taut * _TENSION**0.5 * _SLOPE, _LEVEL**0.5 * _SIZE]
+        penalty = np.vstack([*parts, change]), np.concatenate([*(p.sum(1) * level for p in parts), change @ shape])
         weight = min(1.0, _MOST_WEIGHT / ((ERROR / targets.errors[used]) ** 2).sum())
-        return bootstrap.search(Targets(*(part[used] for part in targets)), start, (matrix, wanted), bounds, weight)
+        return bootstrap.search(Targets(*(part[used] for part in targets)), start, penalty, bounds, weight)
 
     def inliers(row: np.ndarray) -> np.ndarray:
-        misses = np.abs(bootstrap.misses(targets)[0](row))
-        return np.asarray(misses <= _OUTLIER * max(1.0, 1.5 * float(np.median(misses))))
+        sizes = np.abs(misses(row))
+        usual = sizes <= _OUTLIER * max(1.0, 1.5 * float(np.median(sizes)))
+        return np.asarray(usual | (sizes * targets.errors < matters))
 
-    used = np.ones(len(targets.k), dtype=bool)
-    # A stiff spline cannot bend to a stale quote. One that the final spline meets all the same is taken back.
-    row = search(used, row, 30.0)
+    def misfit(row: np.ndarray) -> float:
+        return float(np.average(misses(row)[used] ** 2, weights=targets.errors[used] ** -2.0)) ** 0.5
+
+    # A stiff spline cannot bend to a stale quote. One that the next spline meets all the same is taken back.
+    row = search(np.ones(len(targets.k), dtype=bool), shape + level, 500.0)
     row = search(used := inliers(row), row, 1.0)
     if (inliers(row) != used).any():
         row = search(used := inliers(row), row, 1.0)
+    for stiffness in (0.1, 0.01):
+        if misfit(row) < 0.8 or misfit(looser := search(used, row, stiffness)) > 0.9 * misfit(row):
+            break
+        row = looser
     return row, used
 
 

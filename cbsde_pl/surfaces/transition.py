@@ -10,8 +10,8 @@ STARTS, WIDEST_SCORE = 128, 8.0
 #: The starts' places and the scores are the middles of equal cells.
 _PLACES = (2 * np.arange(STARTS) + 1) / STARTS - 1
 _SCORES = WIDEST_SCORE * ((2 * np.arange(80) + 1) / 80 - 1)
-#: The strikes about each start, in standard deviations of its move.
-_DEVIATIONS = np.linspace(-6.4, 6.4, 65)
+#: The strikes about each start, in standard deviations of its move. Early periods of a long step need the finer ones.
+_COARSE, _FINER = np.linspace(-6.4, 6.4, 65), 1.8 * np.sinh(np.linspace(-2, 2, 129))
 #: Chances beyond this score are lost in rounding, and the quantiles go on in a straight line.
 _SURE = 4.2
 _FINE = np.linspace(-7.5, 7.5, 601)
@@ -50,8 +50,10 @@ def _log_strikes(surface: LocalSurface, spans: list[tuple[int, float]], starts: 
     deviation = np.sqrt(sum(surface.vols(period, (logs[1:] + logs[:-1]) / 2) ** 2 * h for period, h in spans))
     # Numerov's weights stay positive only while neighbouring cells are much alike.
     distances = np.append(0.0, np.cumsum(np.diff(logs) / np.minimum(deviation, 2.0)))
-    found = np.interp(np.interp(starts, logs, distances)[:, None] + _DEVIATIONS, distances, logs)
-    return found - found[:, len(_DEVIATIONS) // 2, None]
+    is_long = sum(h for _, h in spans) > (surface.ends[spans[0][0]] if len(spans) > 1 else np.inf)
+    deviations = _FINER if is_long else _COARSE
+    found = np.interp(np.interp(starts, logs, distances)[:, None] + deviations, distances, logs)
+    return found - found[:, len(deviations) // 2, None]
 
 
 def _slopes(values: np.ndarray) -> np.ndarray:
