@@ -11,7 +11,7 @@ problem:
   dynamics:
     type: local_volatility
     mu: 0.07
-    surface: [quotes/index_a.csv, quotes/index_b.csv, quotes/index_c.csv]
+    surface: [quotes/made_up_a.csv, quotes/made_up_b.csv, quotes/made_up_c.csv]
     dividend: [0.005, 0.01, 0.009]
     correlation: [[1, 0.75, 0.93], [0.75, 1, 0.82], [0.93, 0.82, 1]]
   driver: {type: differential_rates, lend: 0.05}

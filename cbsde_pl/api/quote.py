@@ -11,6 +11,7 @@ import numpy as np
 from cbsde_pl.api.ladder import AtSpot, Cell, Ladder, ladder_of, profile
 from cbsde_pl.errors import InputError
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.report.market import fit_error
 from cbsde_pl.report.summary import aligned, html_table, result_lines, with_error
 from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.storage.output import output_file, writable
@@ -87,6 +88,7 @@ class Quote:
             **{"price": self.price, "error": self.error, "error_parts": found.error_parts, "delta": self.delta},
             **{"side": side, "method": self.method, "reason": self.reason, "warnings": list(found.warnings)},
             **({"names": problem.names} if problem.names else {}),
+            **fit_error(problem),
             "understood": dict(understood_lines(problem)),
         }
 

@@ -21,6 +21,7 @@ from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.report.market import fit_error
 from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, Rules, RunDirectory
@@ -60,6 +61,7 @@ def run_solver(
             seconds = refinement.stored_seconds + time.monotonic() - began
             notes = list(dict.fromkeys([*model.cautions(), *notes]))
             result |= {"seconds": seconds, "warnings": notes, "understood": understood, "stages": attempt.stages}
+            result |= fit_error(problem)
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
     for note in result.get("warnings", []) if ranks.rank == 0 else []:

@@ -108,6 +108,9 @@ def make_parser() -> argparse.ArgumentParser:
     show = command("show", "the term sheet as it was understood: dates, levels, payments and forwards", config="")
     show.add_argument("--all", action="store_true", help="list every date of a daily or weekly event too")
 
+    market = command("market", "each smile with its quotes, the fit's error and the quotes set aside", config="")
+    market.add_argument("--out", metavar="HTML", default="market.html", help="the page of figures (%(default)s)")
+
     price = command("price", "today's price, its error bar and the hedge", config="", epilog=_PRICE_EXAMPLES)
     quote = command("quote", "the bid, the price with a free hedge, and the offer", config="")
     ladder = command("ladder", "price, delta and the use of the limit over shifts of spot and volatility", config="")

@@ -23,6 +23,7 @@ _MODULES = {
     "greeks": "analysing",
     "compare": "analysing",
     "show": "show",
+    "market": "market",
     "price": "pricing",
     "quote": "pricing",
     "ladder": "pricing",

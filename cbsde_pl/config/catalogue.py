@@ -31,3 +31,8 @@ def locate(config: str, *kinds: str) -> Path:
         hint = nearest(path.stem, known)
         raise InputError(f"{config} is neither a file nor a shipped config. {hint} `cbsde configs` lists them.")
     return known[name]
+
+
+def made_up_quotes() -> dict[str, Path]:
+    """The files that shipped configs name, as they name them."""
+    return {f"quotes/{file.name}": file for file in shipped("train")["digital"].parent.glob("quotes/*.csv")}

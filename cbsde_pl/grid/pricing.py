@@ -76,6 +76,7 @@ class Grids:
         self._stepped = self.timetable.continuous or (
             mixes or not all(exact) or not driver.affine or driver.has_running_part or survey.breaks.market_varies
         )
+        self._exact_axes = sum(exact)
         self._step_work = sum(5 if flow else 60 for flow in exact) + 15 * mixes + 80 * (not driver.affine)
         # A count with many values is as much work as a coordinate.
         self._budget = _WORK[min(survey.coordinates + (survey.memory.states > 8), MOST_COORDINATES)]
@@ -126,7 +127,11 @@ class Grids:
         )
         work = (nodes + 500) * (steps * self._step_work + (1 + len(survey.model.event_times)) * date)
         if survey.coordinates > 1 or not has_exact_flow(survey, 0):
-            return float(work)
+            # Each piece of a market that changes with time has exponentials of its own, for a step and for its half.
+            exponentials = (
+                2 * len(survey.breaks.times) * self._exact_axes * (resolution.cells * resolution.refinement) ** 3
+            )
+            return float(work + exponentials)
         # Along one long axis a dense exponential is itself the work: to make for each length of step, and to apply.
         along = len(survey.nodes(0, resolution.cells, resolution.refinement, resolution.narrow)[0])
         lengths = len({round((stretch.end - stretch.start) / stretch.steps, 9) for stretch in self.timetable.stretches})

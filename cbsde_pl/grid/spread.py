@@ -46,6 +46,8 @@ class Spread:
         low, middle, high = quantiles[::2]
         self.start, self.core = float(u[0, 0]), (float(middle.min()), float(middle.max()))
         self.unit = float((high - low).max()) / 4.65
+        if any(dynamics.market.fits):  # a smile's fat tail would leave few nodes for where most paths are
+            self.unit = float((quantiles[3] - quantiles[1]).max()) / 2.33
         if not np.isfinite(self.unit) or (self.chart.power == 1 and dynamics.lognormal and self.unit > 6):
             raise InputError(
                 "The paths of X explode. Give volatilities as fractions (0.2 for 20%), and check that the drift, the "

@@ -205,6 +205,9 @@ class Survey:
         gap = min(float(np.median(gaps)), model.maturity / 100 if model.always else math.inf)
         weights = np.array([math.exp(-(distance(x) ** 2) / 8) * (1 if x in jumps else 0.4) for x in levels])
         centres = [Centre(*spread.core, unit), Centre(spread.start, spread.start, width(gaps[0]), 0.3)]
+        if (fits := model.dynamics.market.fits) and (fit := fits[axis]):  # a smile is narrowest at first
+            narrowest = max(float(fit.local.widths[0]), unit / 10 if self.coordinates > 1 else 0.0)
+            centres[1] = Centre(spread.start, spread.start, min(narrowest, centres[1].width), 0.6)
         for x, weight in zip(levels, weights / max(1, weights.sum() / 1.5), strict=True):
             # A jump beside x0 is seen from there before it has spread.
             seen = max(abs(chart(x) - spread.start), unit * (gaps[0] / model.maturity) ** 0.5) if x in jumps else unit

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from cbsde_pl.config.catalogue import made_up_quotes
 from cbsde_pl.config.keys import check_keys, squash
 from cbsde_pl.config.loading import Config
 from cbsde_pl.errors import InputError, nearest
@@ -156,7 +157,10 @@ class Builder:
 
     def file(self, name: Any, key: str) -> Path:
         path = file_path(name, key)
-        return self.folder / path if self.folder and (self.folder / path).is_file() else path
+        if self.folder and (self.folder / path).is_file():
+            return self.folder / path
+        # A copy of a shipped config finds the shipped quotes.
+        return made_up_quotes().get(path.as_posix(), path) if not path.exists() else path
 
     def entry(self, value: Any, name: str, key: str) -> Any:
         if name == "events":

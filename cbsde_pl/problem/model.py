@@ -15,6 +15,7 @@ from cbsde_pl.config.loading import Config
 from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.user_function import UserFunction
 from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.coverage import surface_cautions
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import Event, Outcome, through_events
@@ -166,6 +167,7 @@ class Model:
         units = units or out_of_reach(
             self.bare_payoff.formulas, self.driver, self.events, self.x0, maturity, self.memory
         )
+        units = units + surface_cautions(self.bare_payoff, self.driver, self.events, self.x0, maturity)
         return self.reading.caveats + units + self.driver.cautions(self.x0, maturity) + [note] * bool(self.opening.ends)
 
     def payments(self, x: Tensor) -> Tensor:

@@ -7,12 +7,14 @@ from cbsde_pl.backtest.trading import backtest, fresh_scenarios
 from cbsde_pl.grid.pricing import Grids
 from cbsde_pl.report import figures, html
 from cbsde_pl.report.event_figures import events
+from cbsde_pl.report.market_page import market_section
 from cbsde_pl.report.sections import greeks_section, reserve_section
 from cbsde_pl.report.summary import ERROR_BAR, backtest_rows, html_table, result_lines
 from cbsde_pl.report.understood import understood_lines
 from cbsde_pl.risk.reserve import reserve
 from cbsde_pl.risk.second_opinion import free_price, grid_figures, grids_of
 from cbsde_pl.risk.sensitivities import sensitivities
+from cbsde_pl.surfaces.stored import without_fits
 
 _PATHS, _STEPS, _FEW_ASSETS = 2000, 200, 5
 
@@ -30,11 +32,12 @@ def report(run: Run, unconstrained: Callable[[], Run]) -> str:
         *_reserve(run, unconstrained),
         *_greeks(run),
         "<h2>Problem</h2>",
-        html.as_yaml(config["problem"]),
+        html.as_yaml(without_fits(config["problem"])),
         html_table(understood_lines(run.stated)),
         html.text(
             f"{len(run.dates)} constraint dates, 0 and T included, and {len(run.surface.grid.times) - 1} time steps."
         ),
+        *market_section(run.stated),
         "<h2>Facelift, value and delta</h2>",
         html.text("The facelift is the cheapest claim above the payoff whose hedge respects the constraint."),
         *(html.image(figures.overview(line, grids), "Payoff, facelift, value and delta") for line in slices),

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.report import html, sections
+from cbsde_pl.report.market_page import market_section
 from cbsde_pl.report.style import BLUE, GREY, RED, panels
 from cbsde_pl.report.summary import ERROR_BAR, asset_labels, book_lines, html_table, result_lines, trades_table
 
@@ -27,7 +28,7 @@ def quote_page(problem: Problem, title: str, found: Mapping[str, Any], picture: 
     body += sections.greeks_section(problem, found["greeks"], noise_alone=found["method"] != "grid")
     if len(found.get("endings", {}).get("dates", ())) > 1:
         body += sections.endings_section(problem, found["endings"])
-    body += sections.terms_section(problem)
+    body += sections.terms_section(problem) + market_section(problem)
     body += ["<h2>How the input was read</h2>", html_table(found["understood"].items())] * bool(found["understood"])
     return html.page(title, body)
 

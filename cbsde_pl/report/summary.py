@@ -45,6 +45,9 @@ def result_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     if parts := result.get("error_parts"):
         named = (f"{name.replace('_', ' ')} {figure(part, 2)}" for name, part in parts.items())
         lines.append(("error from", ", ".join(named)))
+    if errors := result.get("fit_error"):
+        points = ", ".join("none" if error is None else figure(100 * error, 2) for error in errors[:12])
+        lines.append(("fit error", f"{points} volatility points (RMS) from the quotes, which the bar does not count"))
     if gap := result.get("continuous_gap"):
         text = f"a constraint at all times would add roughly {figure(gap, 1)}: see time.dates=continuous"
         lines.append(("dates", text))

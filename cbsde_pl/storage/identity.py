@@ -8,6 +8,7 @@ import torch
 
 from cbsde_pl.problem.imports import PYTHON
 from cbsde_pl.problem.problem import Problem, model_of, probe
+from cbsde_pl.surfaces.stored import FITTED, same_fit
 
 #: A run may be continued with other values of these.
 FREE_KEYS = (
@@ -56,7 +57,10 @@ def changed_keys(stored: Any, given: Any, key: str = "") -> Iterator[str]:
     """A line for each key that differs. Python callables are left to the fingerprint."""
     if key in FREE_KEYS or any(isinstance(side, str) and side.startswith(PYTHON) for side in (stored, given)):
         return
-    if isinstance(stored, Mapping) and isinstance(given, Mapping):
+    if isinstance(stored, Mapping) and isinstance(given, Mapping) and stored.get("type") == given.get("type") == FITTED:
+        if not same_fit(stored, given):
+            yield f"{key}: has other quotes, or was fitted at another spot or rate, or by another release"
+    elif isinstance(stored, Mapping) and isinstance(given, Mapping):
         # A setting that the stored run did not know yet was, in effect, at its default.
         for name in {**stored, **given} if key.startswith("problem") else stored:
             yield from changed_keys(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))

@@ -5,6 +5,7 @@ expiries gets the smoothest spline that fits, and where there are no quotes it k
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -41,12 +42,16 @@ USED, MISSED, CALENDAR, WORTHLESS = range(4)
 
 
 class Quotes(NamedTuple):
-    """Implied volatilities, each (n,), by time and then by strike. ``noise`` is what a price's tick or spread adds."""
+    """Implied volatilities, each (n,), by time and then by strike. ``noise`` is what a price's tick or spread adds.
+
+    ``gaps`` say how far a chain's option in the money at that strike is off put-call parity if it is stale, or are 0.
+    """
 
     times: np.ndarray
     strikes: np.ndarray
     vols: np.ndarray
     noise: np.ndarray
+    gaps: np.ndarray
 
 
 class Parity(NamedTuple):
@@ -69,12 +74,21 @@ class Fit:
     fates: np.ndarray
     parity: Parity
 
+    @functools.cached_property
+    def judged(self) -> np.ndarray:
+        """Which quotes were used, and have a price that pins their volatility."""
+        errors = _errors(self.quotes, np.log(self.quotes.strikes / self.carry.forward(self.quotes.times)))
+        used = (self.fates == USED) & (self.fitted > 0)
+        return np.asarray(used & (errors <= max(2 * ERROR, np.median(errors[used]) if used.any() else 0)))
+
     @property
     def misses(self) -> np.ndarray:
-        """Of the quotes that were used, and whose price says what their volatility is."""
-        errors = _errors(self.quotes, np.log(self.quotes.strikes / self.carry.forward(self.quotes.times)))
-        misses = (self.fitted - self.quotes.vols)[(self.fates == USED) & (errors <= max(3 * ERROR, errors.min()))]
-        return np.nan_to_num(misses) if len(misses) else np.zeros(1)
+        """Of those. With none, the volatilities are missed whole."""
+        return np.asarray((self.fitted - self.quotes.vols)[self.judged] if self.judged.any() else self.quotes.vols)
+
+    @property
+    def error(self) -> float:
+        return float(np.mean(self.misses**2) ** 0.5)
 
     def __repr__(self) -> str:
         return f"VolSurface({len(self.fitted):,} quotes, fitted at a spot of {self.carry.spot:g})"
@@ -83,13 +97,16 @@ class Fit:
 def fit(quotes: Quotes, carry: Carry, parity: Parity) -> Fit:
     k = np.log(quotes.strikes / carry.forward(quotes.times))
     errors = _errors(quotes, k)
-    fates, fitted = np.where(errors < 0.2 * quotes.vols, USED, WORTHLESS), np.full(len(k), np.nan)
+    fates, fitted = (
+        np.where(_is_telling(k, quotes.vols, quotes.times, errors), USED, WORTHLESS),
+        np.full(len(k), np.nan),
+    )
     times = np.unique(quotes.times[fates == USED])
     if not len(times):
         raise InputError("No quote is near enough to the forward to be worth anything. Check the strikes and x0.")
     members = [np.flatnonzero((quotes.times == t) & (fates == USED)) for t in times]
     variances = times * np.array([_at_the_money(k[rows], quotes.vols[rows]) for rows in members]) ** 2
-    kept = _rising(variances)
+    kept = _rising(times, variances)
     fates[np.isin(quotes.times, times[~kept])] = CALENDAR
     expiries, variances = times[kept], np.maximum.accumulate(variances[kept])
     forward_vols = np.sqrt(np.maximum(np.diff(variances, prepend=0) / np.diff(expiries, prepend=0), 0))
@@ -113,18 +130,28 @@ def _errors(quotes: Quotes, k: np.ndarray) -> np.ndarray:
     return errors
 
 
+def _is_telling(k: np.ndarray, vols: np.ndarray, t: np.ndarray | float, errors: np.ndarray) -> np.ndarray:
+    """Whether a price is well above its own error, and so more than the least that can be quoted."""
+    root = np.sqrt(t)
+    return black.time_value(k, vols * root) > 2.5 * np.maximum(black.vega(k, vols * root), 1e-100) * root * errors
+
+
 def _at_the_money(k: np.ndarray, vols: np.ndarray) -> float:
     """The median of three readings, which one stale quote cannot all spoil."""
     parts = [slice(i, None, 3) for i in range(3)] if len(k) > 5 else [slice(None)]
     return float(np.median([np.interp(0.0, k[part], vols[part]) for part in parts]))
 
 
-def _rising(variances: np.ndarray) -> np.ndarray:
-    """The most expiries whose total variance does not fall by more than noise, the earlier ones if that is a tie."""
+def _rising(times: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The most expiries whose total variance does not fall by more than noise, and in a tie the smoothest."""
     chains: list[list[int]] = []
+
+    def merit(chain: list[int]) -> tuple[int, float]:
+        return len(chain), -np.abs(np.diff(np.log(variances[chain] / times[chain]))).sum()
+
     for i, variance in enumerate(variances):
-        chains.append([*max((c for c in chains if variances[c[-1]] < 1.03 * variance), key=len, default=[]), i])
-    return np.isin(np.arange(len(variances)), max(chains, key=len))
+        chains.append(max(([*c, i] for c in chains if variances[c[-1]] < 1.03 * variance), key=merit, default=[i]))
+    return np.isin(np.arange(len(times)), max(chains, key=merit))
 
 
 def _lasting(expiries: np.ndarray, variances: np.ndarray) -> float:
@@ -201,6 +228,19 @@ def _robust_row(
     return row, used
 
 
+def smiles(found: Fit, times: np.ndarray) -> dict[float, np.ndarray]:
+    """For each of those expiries, strikes across its quotes and their fitted volatilities: (2, n)."""
+    bootstrap, curves = Bootstrap(found.local, found.carry, found.expiries[-1]), {}
+    for expiry in found.expiries.tolist():
+        bootstrap.aim(expiry)
+        bootstrap.accept(found.local.rows[bootstrap.periods[0]])
+        if expiry in times:
+            own = found.quotes.strikes[found.quotes.times == expiry]
+            strikes = np.linspace(0.99 * own.min(), 1.01 * own.max(), 400)
+            curves[expiry] = np.stack([strikes, bootstrap.implied_vols(np.log(strikes / found.carry.forward(expiry)))])
+    return curves
+
+
 def shifted(found: Fit, shift: float, until: float | None, maturity: float) -> Fit:
     """With the fitted implied volatilities raised, at all strikes and at the expiries up to ``until``.
 
@@ -228,8 +268,8 @@ def shifted(found: Fit, shift: float, until: float | None, maturity: float) -> F
                 f"t = {expiry:.4g}. Give a fraction, such as -0.02 for two points."
             )
         vols = np.maximum(vols + size, 0.1 * vols)
-        errors = _errors(Quotes(np.full(len(k), expiry), k, vols, 0 * k), k)
-        targets = Targets(*(part[errors < 0.2 * vols] for part in (k, vols, errors)))
+        errors = _errors(Quotes(np.full(len(k), expiry), k, vols, 0 * k, 0 * k), k)
+        targets = Targets(*(part[_is_telling(k, vols, expiry, errors)] for part in (k, vols, errors)))
         row = after.search(targets, base, (matrix, matrix @ base), (base.min() - 1.5, base.max() + 1.5), robust=False)
         after.accept(row)
         local.rows[after.periods] = row

@@ -57,11 +57,11 @@ def _merged(options: Options) -> Options:
     return Options(keys.real, keys.imag, *(np.bincount(places, part) / np.bincount(places) for part in options[2:]))
 
 
-def _outside(vols: Options, forward: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _outside(vols: Options, forward: float) -> tuple[np.ndarray, ...]:
     """Of a call's and a put's volatility at one strike, that of the option out of the money."""
     inside = vols.sides * (forward - vols.strikes) > 0
     kept = ~inside | ~np.isin(vols.strikes, vols.strikes[~inside])
-    return vols.strikes[kept], vols.prices[kept], vols.noise[kept]
+    return vols.strikes[kept], vols.prices[kept], vols.noise[kept], np.zeros(kept.sum())
 
 
 def _require_near(shares: np.ndarray, quoted: Quoted, spot: float) -> None:

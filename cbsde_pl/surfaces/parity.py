@@ -8,6 +8,8 @@ from cbsde_pl.surfaces import black
 
 #: The pairs of a call and a put, nearest to the money, that parity is fitted to.
 _PAIRS = 60
+#: About what a point of volatility is worth at the money, for a year.
+_STALE = 0.004
 
 
 class Options(NamedTuple):
@@ -43,8 +45,8 @@ def forward_and_discount(options: Options, t: float, discount: float) -> tuple[f
     return float(np.median(strikes + gaps / discount)), float(discount)
 
 
-def implied(options: Options, t: float, forward: float, discount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Strikes, volatilities and their noise, from the options out of the money. Others serve only if those are few."""
+def implied(options: Options, t: float, forward: float, discount: float) -> tuple[np.ndarray, ...]:
+    """The ``Quotes`` but for their times, from the options out of the money. Others serve only if those are few."""
     k, scale = np.log(options.strikes / forward), forward * discount
     intrinsic = np.maximum(options.sides * (1 - np.exp(k)), 0)
     deviations = black.implied_deviation(k, options.prices / scale - intrinsic)
@@ -54,4 +56,9 @@ def implied(options: Options, t: float, forward: float, discount: float) -> tupl
     rows = np.flatnonzero((outside | (lacking & one_sided)) & (deviations > 0))
     rows = rows[np.argsort(k[rows])]
     vega = np.maximum(black.vega(k[rows], deviations[rows]), 1e-100) * t**0.5
-    return options.strikes[rows], deviations[rows] / t**0.5, options.noise[rows] / scale / vega
+    values, noise = options.prices - intrinsic * scale, options.noise
+    partners = {strike: i for i, strike in enumerate(options.strikes) if not outside[i]}
+    other = np.array([partners.get(options.strikes[i], i) for i in rows], dtype=int)
+    gaps = values[other] - values[rows]
+    stale = np.abs(gaps) > np.maximum(6 * noise[other], _STALE * scale * max(t, 0.1) ** 0.5)
+    return options.strikes[rows], deviations[rows] / t**0.5, noise[rows] / scale / vega, gaps * stale

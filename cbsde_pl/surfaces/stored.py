@@ -46,3 +46,17 @@ def from_data(data: Mapping[str, Any], key: str) -> Fit:
         )
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         raise InputError(f"{key} is a fitted surface that is damaged. Put the file of its quotes there.") from None
+
+
+def same_fit(stored: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+    """But for what rounding on another processor does."""
+    fits = (from_data(data, "dynamics.surface") for data in (stored, given))
+    arrays = ([fit.local.ends, fit.local.centres, fit.local.rows, *fit.quotes[:3]] for fit in fits)
+    return all(a.shape == b.shape and np.allclose(a, b, 1e-7, 1e-7) for a, b in zip(*arrays, strict=True))
+
+
+def without_fits(data: Any) -> Any:
+    """A description for people to read."""
+    if isinstance(data, Mapping):
+        return "a fitted surface" if data.get("type") == FITTED else {key: without_fits(v) for key, v in data.items()}
+    return [without_fits(entry) for entry in data] if isinstance(data, list) else data

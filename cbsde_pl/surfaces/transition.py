@@ -68,4 +68,13 @@ def _quantiles(scores: np.ndarray, k: np.ndarray) -> np.ndarray:
     scores, k = np.maximum.accumulate(scores[sure]), k[sure]
     beyond = _SCORES - _SCORES.clip(scores[0], scores[-1])
     lower, upper = ((k[a] - k[b]) / max(scores[a] - scores[b], 0.2) for a, b in ((3, 0), (-1, -4)))
-    return np.interp(_SCORES, scores, k) + beyond * np.where(beyond < 0, lower, upper)
+    quantiles = np.interp(_SCORES, scores, _sharpened(scores, k)) + beyond * np.where(beyond < 0, lower, upper)
+    return _sharpened(_SCORES, quantiles)
+
+
+def _sharpened(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Values whose straight lines are right on average, where chords would all lie inside a bend."""
+    gaps, sharpened = np.maximum(x[1:] - x[:-1], 1e-3), y.copy()
+    slopes = (y[1:] - y[:-1]) / gaps
+    sharpened[1:-1] -= (slopes[1:] - slopes[:-1]) * gaps[1:] * gaps[:-1] / (6 * (gaps[1:] + gaps[:-1]))
+    return sharpened

@@ -15,6 +15,7 @@ import importlib.util
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from grid_benchmark import Row, timed
@@ -99,6 +100,10 @@ def _andreasen_huge(fit: Fit, rows: np.ndarray) -> np.ndarray:
     return np.asarray(100 * (found - vols))
 
 
+def _dated(day: str) -> dict[str, Any]:
+    return {"valuation_date": day, "day_count": "act/365"}
+
+
 def real(folder: Path) -> tuple[list[Row], list[Row]]:
     """The fits, judged by ``price``, and the two digitals."""
 
@@ -107,19 +112,26 @@ def real(folder: Path) -> tuple[list[Row], list[Row]]:
             LocalVolatility(0.07, folder / "dax_2002-07-05.csv"),
             Curve.from_csv(folder / "eur_2002-07-05.csv"),
         )
-        parts = (market, DifferentialRates(rates), "400 * (x > 4400)", Box(-1, 1), [4468.17], "345D")
-        return Problem(*parts, valuation_date="2002-07-05", day_count="act/365")
+        parts: tuple[Any, ...] = (market, DifferentialRates(rates), "400 * (x > 4400)", Box(-1, 1), [4468.17], "345D")
+        return Problem(*parts, **_dated("2002-07-05"))
 
     def spx() -> Problem:
         market = LocalVolatility(0.07, folder / "spx_2023-06-05.csv")
-        parts = (market, DifferentialRates(0.05105), "200 * (x > 4000)", Box(-1, 1), [4273.79], "2024-06-21")
-        return Problem(*parts, valuation_date="2023-06-05", day_count="act/365")
+        parts: tuple[Any, ...] = (
+            market,
+            DifferentialRates(0.05105),
+            "200 * (x > 4000)",
+            Box(-1, 1),
+            [4273.79],
+            "2024-06-21",
+        )
+        return Problem(*parts, **_dated("2023-06-05"))
 
     fits, digitals = [], []
     for name, make, right, every in (("DAX", dax, 257.07, 1), ("SPX", spx, 153.3, 15)):
         problem, seconds = timed(make)
         fit = next(filter(None, model_of(problem).dynamics.fits))
-        t, strikes, vols, _ = fit.quotes
+        t, strikes, vols = fit.quotes[:3]
         near = np.abs(np.log(strikes / fit.carry.forward(t))) < 2 * vols * t**0.5
         rows = np.flatnonzero((name == "DAX") | (near & (t >= 1 / 12) & (t <= 3)))[::every]
         fits.append(_misses(name, _repriced(problem, fit, rows), seconds))

@@ -52,4 +52,4 @@ if __name__ == "__main__":
         vols = smile.implied(np.array(MONTHS) / 12, np.array(PERCENTS)[:, None] / 100)
         rows = [[f"{percent}%", *(f"{vol:.2%}" for vol in row)] for percent, row in zip(PERCENTS, vols, strict=True)]
         text = "".join(",".join(row) + "\n" for row in [["strike", *(f"{months}M" for months in MONTHS)], *rows])
-        (Path(__file__).parents[2] / "conf" / "quotes" / f"index_{name}.csv").write_text(text)
+        (Path(__file__).parents[2] / "conf" / "quotes" / f"made_up_{name}.csv").write_text(text)
