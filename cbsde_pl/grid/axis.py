@@ -69,9 +69,13 @@ class Axis:
             if ends[0] < x < ends[1] and all(abs(chart(other) - chart(x)) > closest * unit for other in kept):
                 kept.append(x)
         self._kept, self.anchors = kept, np.sort([*ends, *kept])
-        levels = np.array([x for x in jumps if ends[0] < x < ends[1]])
-        gap = np.maximum(chart.state(chart(levels) + _TWIN * unit) - levels, 1e-13 * np.abs(levels))
-        self.twins = np.concatenate([levels - gap, levels + gap])
+        self.twins = self.twins_of(jumps)
+
+    def twins_of(self, jumps: Sequence[float]) -> np.ndarray:
+        """A point on either side of each."""
+        chart, levels = self.chart, np.array([x for x in jumps if self.ends[0] < x < self.ends[1]])
+        gap = np.maximum(chart.state(chart(levels) + _TWIN * self.unit) - levels, 1e-13 * np.abs(levels))
+        return np.concatenate([levels - gap, levels + gap])
 
     def nodes(self, cells: int, refinement: int, fewest: int = 1) -> np.ndarray:
         """About ``cells`` cells, and ``fewest`` between two anchors, each of them split into ``refinement``.

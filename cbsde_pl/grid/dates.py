@@ -63,13 +63,20 @@ class Dates:
 
     def __init__(self, survey: Survey, model: Model, nodes: Sequence[np.ndarray]) -> None:
         self.survey, self.model, self.nodes = survey, model, list(nodes)
+        self._between: list[np.ndarray] = []
+        self._fine: Mesh | None = None
+        self._work_on([axis.twins for axis in survey.axes])
+
+    def _work_on(self, between: list[np.ndarray]) -> None:
+        """Take these points between the nodes of each axis. What was worked out is kept while they stay the same."""
+        if self._between and all(map(np.array_equal, between, self._between)):
+            return
         # An end cell may lead to an outpost, and is too long to be split.
         self._twins = [
-            Twins(x, np.append(axis.twins, np.linspace(x[1:-2], x[2:-1], survey.splits + 1)[1:-1]))
-            for x, axis in zip(nodes, survey.axes, strict=True)
+            Twins(x, np.append(twins, np.linspace(x[1:-2], x[2:-1], self.survey.splits + 1)[1:-1]))
+            for x, twins in zip(self.nodes, between, strict=True)
         ]
-        self._fine: Mesh | None = None
-        self._passages = Passages(model, [twins.points for twins in self._twins])
+        self._between, self._passages = between, Passages(self.model, [twins.points for twins in self._twins])
 
     def mesh(self, memory: Sequence[MemoryNodes]) -> Mesh:
         return Mesh([*self.nodes, *(part.nodes for part in memory)], self.model.noises)
@@ -99,6 +106,7 @@ class Dates:
         self, function: Function, memory: Sequence[MemoryNodes], limits: Limits, dead: Function | None = None
     ) -> np.ndarray:
         """The facelift of a function, on the nodes."""
+        self._work_on([axis.twins for axis in self.survey.axes])
         fine = self.fine(memory)
         return self._onto_nodes(function(fine.points.numpy()).reshape(fine.shape), function, fine, limits, dead, True)
 
@@ -112,6 +120,7 @@ class Dates:
     ) -> np.ndarray:
         """``memories`` are the nodes before and after the date. At t = 0 no average is wanted."""
         (memory, later), events, noises = memories, tuple(self.model.events_at(t)), self.model.noises
+        self._work_on([self.survey.twins(axis, events) for axis in range(noises)])
         fine, after, refined = self.fine(memory), self.mesh(later), values
         for axis in reversed(range(noises)):
             fallen = self._fallen(events, t, axis)

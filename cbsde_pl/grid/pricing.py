@@ -28,7 +28,7 @@ _LEAST_ERROR = 2e-5
 #: A tolerance allows so many times the work, and so does a problem that needs it for the coarsest grids.
 _MORE_WORK = 20
 #: Variants that are solved together may take the work of so many prices.
-_VARIANTS = 8
+_VARIANTS = 4
 _SLOW_ORDER = 1.0
 _BYTES_PER_NODE = 400
 
@@ -100,12 +100,12 @@ class Grids:
         return ladder
 
     def ladder_for(self, count: int) -> Ladder:
-        """For so many variants of the problem, which share a few prices' work as far as they can."""
+        """For so many variants of the problem, which share a few prices' work. At the least it has two coarse grids."""
         budget = _VARIANTS * self._budget / count
         if self._affordable(self.ladder, budget):
             return self.ladder
         ladder = self._thinned(self.ladder._replace(refinements=_REFINEMENTS[:3]), budget)
-        return ladder if self._affordable(ladder, budget) else ladder._replace(refinements=(1, *_REFINEMENTS[:2]))
+        return ladder if self._affordable(ladder, budget) else ladder._replace(refinements=(1, 2))
 
     def nodes(self, resolution: Resolution, law: Sequence[np.ndarray | Range] | None = None) -> int:
         """About how many there are: under one law of the memory, or at most."""

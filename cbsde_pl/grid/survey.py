@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -22,6 +23,8 @@ from cbsde_pl.grid.outline import MOMENTS, Outline, outlines_of
 from cbsde_pl.grid.probes import probes
 from cbsde_pl.grid.spread import Spread, spreads_of
 from cbsde_pl.problem.constraints.exposure import require_nonnegative
+from cbsde_pl.problem.events.base import Event
+from cbsde_pl.problem.events.in_book import InBook
 from cbsde_pl.problem.problem import Model
 
 MOST_COORDINATES = 3
@@ -68,6 +71,8 @@ class Survey:
         self.stiffness = stiffness(model, x[:256], self.size)
         #: Whether some jump lies on no level, and whether one of a barrier that is watched always does.
         self.oblique = self.oblique_barrier = False
+        #: For each axis, those of each trade.
+        self._jumps: dict[int, list[list[float]]] = {}
         for axis, spread in enumerate(self.spreads):
             spread.low, spread.high = (
                 end + side * min(self.stiffness.drift, 20) * spread.unit
@@ -156,9 +161,9 @@ class Survey:
 
     def _levels(self, axis: int, chart: Chart, low: float, high: float) -> Features:
         """Between two points of the chart. Those of one set of events at any time count for all."""
-        found = [
-            self._own_levels(o, axis, chart, low, high) for o in self._outlines if axis in o.columns and high > low
-        ]
+        seen = [outline for outline in self._outlines if axis in outline.columns and high > low]
+        found = [self._own_levels(outline, axis, chart, low, high) for outline in seen]
+        self._jumps[axis] = [own[0] for own in found]
         self.oblique |= self.model.driver.has_running_part and self.breaks.driver_varies
         jumps, kinks = ([x for own in found for x in own[kind]] for kind in (0, 1))
         return Features([*dict.fromkeys(jumps)], [*dict.fromkeys(kinks)], False)
@@ -200,7 +205,7 @@ class Survey:
 
         jumps = sorted(found.jumps, key=distance)
         levels = [x for x in [*jumps, *sorted(found.kinks, key=distance)] if distance(x) < 5][:most]
-        self.oblique |= len(jumps) > 2 * most
+        self.oblique |= len(jumps) > 2 * most and not model.trades
         gaps = np.diff(sorted({0.0, *model.event_times, model.maturity}))
         gap = min(float(np.median(gaps)), model.maturity / 100 if model.always else math.inf)
         weights = np.array([math.exp(-(distance(x) ** 2) / 8) * (1 if x in jumps else 0.4) for x in levels])
@@ -214,7 +219,17 @@ class Survey:
             centres.append(Centre(chart(x), chart(x), min(width(gap), seen), weight))
         # A tiny cell costs a dense exponential its precision, but x0 needs one beside a barrier that is watched always.
         anchors, closest = [float(model.x0[axis]), *levels], 1e-7 if model.barriers else 1e-4
-        return Axis(chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: 2 * most], closest)
+        return Axis(
+            chart, (ends[0], ends[1]), unit, centres, anchors, jumps[: None if model.trades else 2 * most], closest
+        )
+
+    def twins(self, axis: int, events: Sequence[Event]) -> np.ndarray:
+        """Those that a date needs. In a book few of the trades have events at any one."""
+        if not self.model.trades or any(event.moves_market for event in events):
+            return self.axes[axis].twins
+        places = {event.place for event in events if isinstance(event, InBook)}
+        pairs = zip(self.model.places, self._jumps[axis], strict=False)
+        return self.axes[axis].twins_of(sorted({x for place, own in pairs if place in places for x in own}))
 
     def nodes(self, axis: int, cells: int, refinement: int, narrow: bool) -> tuple[np.ndarray, slice]:
         """An axis's nodes, and which of them diffuse. The others are outposts, where a far move may end."""

@@ -12,6 +12,8 @@ from cbsde_pl.problem.problem import Model
 
 #: So small a share of the largest quantity that the book's moves and choices stay as they are.
 _BUMP = 1e-6
+#: The share of a cost that grids may hide, since a trade's payments jump where the book's moves begin, between nodes.
+_BETWEEN_NODES = 1e-4
 
 
 def bumps(model: Model) -> list[float]:
@@ -31,6 +33,10 @@ def on_the_grid(grids: Grids) -> list[tuple[float, float]]:
             pairs = zip(moved, grids.solve(resolutions, AS_STATED), strict=True)
             return [np.asarray((after.price - before.price) / size) for after, before in pairs]
 
-        estimate = grids.estimate(slopes, ladder)
-        found.append((float(estimate.value), float(estimate.error)))
+        if len(ladder.refinements) > 2:
+            estimate = grids.estimate(slopes, ladder)
+            found.append((float(estimate.value), float(estimate.error) + _BETWEEN_NODES * abs(float(estimate.value))))
+        else:
+            coarse, fine = map(float, slopes(ladder.resolutions()))
+            found.append((fine + (fine - coarse) / 3, abs(fine - coarse) + 10 * _BETWEEN_NODES * abs(fine)))
     return found
