@@ -14,6 +14,7 @@ from cbsde_pl.problem.problem import Model
 
 #: For each pair i ≤ j, the axes on which the covariance depends, and for i = j the drift too. None if it is 0.
 Dependence = dict[tuple[int, int], tuple[int, ...] | None]
+_CLOSE = 0.85
 
 
 class Bump(NamedTuple):
@@ -60,6 +61,19 @@ def dependence(model: Model, x: Tensor) -> Dependence:
         for i, j in (pair for pair in _pairs(model) if covariance[:, *pair].any() or pair[0] == pair[1]):
             found.setdefault((i, j), {i, j}).update([axis] * bool(moved[i, j]))
     return {pair: tuple(sorted(found[pair])) if pair in found else None for pair in _pairs(model)}
+
+
+def close_pairs(model: Model) -> set[tuple[int, int]]:
+    """The assets with smiles that all but move as one. Their mixed term takes its differences along that direction.
+
+    Central differences spread a kink between the two, which shifts delta from one to the other. Without smiles that is
+    too little to pay for the further work.
+    """
+    if not any(model.dynamics.market.fits):
+        return set()
+    covariance = _moments(model, model.maturity / 2, model.x0[None])[1][0]
+    pairs = itertools.combinations(range(model.noises), 2)
+    return {(i, j) for i, j in pairs if covariance[i, j] ** 2 > _CLOSE**2 * covariance[i, i] * covariance[j, j]}
 
 
 class Coefficients:

@@ -13,7 +13,7 @@ from cbsde_pl.grid.claim import running_at
 from cbsde_pl.grid.coefficients import Bump, Coefficients
 from cbsde_pl.grid.dates import Dates
 from cbsde_pl.grid.limits import Limits
-from cbsde_pl.grid.lines import Flow, Lines, Side, dense_flow, generator, implicit_flow
+from cbsde_pl.grid.lines import Flow, Lines, Side, dense_flow, generator, implicit_flow, times_matrix
 from cbsde_pl.grid.lookup import MemoryNodes
 from cbsde_pl.grid.survey import Survey
 
@@ -146,6 +146,16 @@ class Equation:
             self.barrier.one_sided(result, flat, axis)
         return result.reshape(values.shape)
 
+    def _bends(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Second differences, which are 0 on a straight line and at the last nodes."""
+
+        def make() -> torch.Tensor:
+            gaps, inside = np.diff(self.mesh.axes[axis]), self._per_length(axis).reshape(-1, 1) > 0
+            up = np.pad(2 * gaps[:-1] / (gaps[:-1] + gaps[1:]), 1)
+            return torch.from_numpy((np.diag(up[:-1], 1) + np.diag(2 - up[1:], -1) - 2 * np.eye(len(up))) * inside)
+
+        return times_matrix(self._cached(("bends", axis), 0, make), values, self.mesh.dim(axis))
+
     def _per_length(self, axis: int) -> np.ndarray:
         """What turns differences into slopes, and is 0 at the last nodes."""
         x, inner = self.mesh.axes[axis], self.inner[axis]
@@ -193,6 +203,9 @@ class Equation:
             slopes[j] = slopes[j] if j in slopes else self._differences(values, j)
             terms.append(term := self._differences(slopes[j], i))
             term *= factor
+            if (i, j) in self.survey.close_pairs and not self.barrier:
+                terms.append(term := self._bends(self._bends(values, j), i))
+                term *= np.abs(factor)
         if not self._linearised:
             averaged, at_nodes = self._running(t)
             if not self.model.driver.affine:

@@ -14,7 +14,7 @@ from cbsde_pl.grid.axis import Axis, Centre, Chart
 from cbsde_pl.grid.barrier import is_beyond
 from cbsde_pl.grid.breaks import breaks_of
 from cbsde_pl.grid.claim import is_defined
-from cbsde_pl.grid.coefficients import Bump, dependence, stiffness
+from cbsde_pl.grid.coefficients import Bump, close_pairs, dependence, stiffness
 from cbsde_pl.grid.features import Features, Function, along_lines
 from cbsde_pl.grid.growth import require_bounded
 from cbsde_pl.grid.limits import Limits
@@ -68,6 +68,7 @@ class Survey:
             wide = torch.from_numpy(self._states(model.maturity, self._market(512, 6.0, far=True)))
             require_nonnegative(torch.cat([model.payments(x), model.payoff(wide)]), self.size)
         self.breaks, self.depends = breaks_of(model, x), dependence(model, x[:64])
+        self.close_pairs = close_pairs(model)
         self.stiffness = stiffness(model, x[:256], self.size)
         #: Whether some jump lies on no level, and whether one of a barrier that is watched always does.
         self.oblique = self.oblique_barrier = False

@@ -43,7 +43,7 @@ def surface_cautions(payoff: Claim, driver: Driver, events: Sequence[Event], x0:
         own = [share * float(x0[i]) for claim, share in outside if _concerns(claim, x0, len(market.fits), share, i)]
         found = [*_about_the_quotes(fit, maturity), *_about_the_chain(fit, maturity, driver, i)]
         found += [
-            f"the claim has a level of {_rounded(level):g}, well outside the strikes that are quoted around its maturity, "
+            f"the claim has a level of {_rounded(level):g}, well outside the strikes quoted around its maturity, "
             f"{low:.4g} to {high:.4g}. The smile is extrapolated there, so add quotes if you can."
             for level in sorted(own)[:1]
         ]
