@@ -201,7 +201,9 @@ class StrategyPricing:
         return delta[0, : self.model.noises].tolist(), (deltas.std(0) / math.sqrt(REPLICATES)).tolist()
 
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
-        paths = paths or max(2**15, min(REPLICATES * self._most_steps // (8 * self.strategy.timetable.last), 2**19))
+        # A smile's scores take some twenty steps of the market each.
+        cost = self.strategy.timetable.last * (32 if self.model.dynamics.market.fits else 8)
+        paths = paths or max(2**15, min(REPLICATES * self._most_steps // cost, 2**19))
         return strategy_greeks(self.strategy, self.found.price, self.delta, paths, seed)
 
     def values_after(self, times: Sequence[float]) -> Sequence[ValueFunction]:

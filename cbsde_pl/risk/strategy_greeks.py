@@ -18,7 +18,7 @@ from torch import Tensor
 from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
 from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.risk.greeks import from_the_equation
-from cbsde_pl.risk.names import GREEKS, left_out
+from cbsde_pl.risk.names import GREEKS, left_out, vega_expiries, with_vega_by_expiry
 from cbsde_pl.risk.strategy_scores import Scores
 from cbsde_pl.risk.strategy_start import at_start
 from cbsde_pl.sampling.random import Stream
@@ -33,8 +33,8 @@ def strategy_greeks(
     strategy: Strategy, price: float, delta: tuple[list[float], list[float]], paths: int, seed: int
 ) -> dict[str, Any]:
     """As a solution's. ``delta`` is the quote's own, with its noise."""
-    model, stream, absent = strategy.model, Stream(seed, "greeks"), left_out(strategy.model)
-    count, scores = max(2, paths // REPLICATES), Scores(model, absent)
+    model, stream, absent = strategy.model, Stream(seed, "greeks"), left_out(strategy.model, by_shifts=True)
+    count, scores = max(2, paths // REPLICATES), Scores(model)
     blocks = [min(count - done, 2**13) for done in range(0, count, 2**13)]
     sums = [_by_ratio(strategy, scores, blocks, stream.branch(place)) for place in range(REPLICATES)]
     found = {name: torch.stack([each[name] for each in sums]) for name in sums[0]}
@@ -45,14 +45,18 @@ def strategy_greeks(
     found["theta"] = from_the_equation(
         model, 0.0, x0, x0.new_full((REPLICATES,), price - float(model.opening.cash)), slopes, found["gamma"]
     )
+    early = found["vega"][:, :-1] if "vega" in found else x0
+    found |= {"vega": found["vega"][:, -1]} if "vega" in found else {}
     kept = [name for name in GREEKS if name in found and name not in absent]
     noise = {name: (found[name].std(0) / math.sqrt(REPLICATES)).tolist() for name in kept}
-    return {
+    greeks = {
         "delta": delta[0],
         **{name: found[name].mean(0).tolist() for name in kept},
         "noise": {"delta": delta[1], **noise},
         "left_out": absent,
     }
+    spread = (early - early.mean(0)).norm(dim=0) / math.sqrt(REPLICATES * (REPLICATES - 1))
+    return with_vega_by_expiry(greeks, vega_expiries(model), early.mean(0).numpy(), spread.numpy())
 
 
 def _on_common_paths(strategy: Strategy, scores: Scores, count: int, stream: Stream) -> Iterator[tuple[str, Tensor]]:
@@ -71,7 +75,7 @@ def _on_common_paths(strategy: Strategy, scores: Scores, count: int, stream: Str
     yield "rho", (earned(dearer) - base) / _SHIFT
     if model.constraint is not None:
         yield "limit", (earned(dataclasses.replace(strategy, fee=1 + _SHIFT)) - base) / _SHIFT
-    if not (barriers := strategy.barriers):
+    if not (barriers := strategy.barriers) or not scores.shifted:
         return
 
     def tilted(tilt: Any, size: float, share: int) -> Tensor:
@@ -79,15 +83,13 @@ def _on_common_paths(strategy: Strategy, scores: Scores, count: int, stream: Str
         ends = [earned(dataclasses.replace(strategy, barriers=each), share) for each in (up, down)]
         return (ends[0] - ends[1]) / (2 * size)
 
-    if "vega" not in scores.absent:
-        sizes = (_TILT * strategy.unit[:dim] / math.sqrt(model.maturity)).tolist()
-        yield "vega", torch.stack([tilted(functools.partial(scores.wider, i), sizes[i], 2) for i in range(dim)], dim=1)
-    if "correlation" not in scores.absent:
-        matrices = base.new_zeros(REPLICATES, dim, dim)
-        for i, j in itertools.combinations(range(dim), 2):
-            slopes = tilted(functools.partial(scores.closer, i, j), scores.room, 4 * dim)
-            matrices[:, i, j] = matrices[:, j, i] = slopes
-        yield "correlation", matrices
+    sizes, buckets = (_TILT * strategy.unit[:dim] / math.sqrt(model.maturity)).tolist(), len(scores.shifted)
+    vega, correlation = base.new_zeros(REPLICATES, buckets, dim), base.new_zeros(REPLICATES, dim, dim)
+    for bucket, i in itertools.product(range(buckets), range(dim)):
+        vega[:, bucket, i] = tilted(functools.partial(scores.wider, bucket, i), sizes[i], 2 * buckets)
+    for i, j in itertools.combinations(range(dim), 2):
+        correlation[:, i, j] = correlation[:, j, i] = tilted(functools.partial(scores.closer, i, j), scores.room, 4 * dim)
+    yield from (("vega", vega), ("correlation", correlation))
 
 
 def _by_ratio(strategy: Strategy, scores: Scores, blocks: list[int], stream: Stream) -> dict[str, Tensor]:

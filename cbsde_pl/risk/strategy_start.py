@@ -17,7 +17,7 @@ _SMOOTHING = 1 / 4
 #: The likelihood ratio of a first step is too noisy if that is shorter than this share of T.
 _SHORT = 1 / 32
 #: A difference spans this share of a standard deviation up to the first event, or to a sixteenth of T if that is later.
-_BUMP = 0.15
+_BUMP = 0.1
 #: Differences get fewer paths once their starts take more than so many steps in all.
 _STEPS = 64
 

@@ -34,7 +34,7 @@ def bridged(
 def loadings(model: Model, t: float, h: float) -> Tensor:
     """What each of the Brownian increments from t to t + h adds to the log of each asset: (noises, noises).
 
-    A market without an exact step is taken at x0, and a factor as it is, not in logs.
+    A market without an exact step is taken at x0 and half-way, and a factor as it is, not in logs.
     """
     dim, market = model.noises, model.dynamics.market
     if not market.exact:

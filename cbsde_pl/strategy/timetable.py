@@ -72,7 +72,9 @@ def timetable_of(model: Model, dates: int | str | Sequence[float] = 1) -> Timeta
     if model.barriers or not exact:
         pushed = bool(model.barriers) and model.constraint is not None
         steps = _PUSHED_STEPS if pushed else _EXACT_STEPS if exact else _BIASED_STEPS
-        ends = sorted([*times, *distinct(breaks_of(model, x).times, maturity, times)])
+        # A market that knows its own changes steps across them, but a bridge cannot.
+        breaks = breaks_of(model, x).times if model.barriers or not model.dynamics.scheduled else []
+        ends = sorted([*times, *distinct(breaks, maturity, times)])
         times = make_grid(maturity, ends, None, maturity / steps).times
         acting = times if pushed else acting
     knots, groups = _blocks(model, acting, x)

@@ -100,6 +100,12 @@ EVENTS = {
     "dividends": Case(_with("digital", *_DIVIDENDS), 66.391, 0),
     "dividends_free": Case(_with("digital", *_DIVIDENDS, _FREE), 39.587, 0),
 }
+#: The smiles' prices are under the surfaces that their quotes were made from.
+MARKETS = {
+    "callable_3d_smile": _shipped("callable_3d_smile", 97.13),
+    "callable_3d_smile_free": Case(_with("callable_3d_smile", _FREE), 96.575, 0),
+    "heston_digital": _shipped("heston_digital", 69.244),
+}
 #: Each with the problem whose price on the grid is its own.
 _BY_THE_GRID: dict[str, Any] = {
     **{
@@ -132,11 +138,11 @@ TABLE = {
     "daily_barrier_5d": _shipped("daily_barrier_5d", 85.393),
     **{name: CASES[name] for name in ("max_call_10d", "net_worst_of", "five_of_six", "asian_call", "asian_digital")},
 }
-NAMES = [*TABLE, *EVENTS, *_BY_THE_GRID]
+NAMES = [*TABLE, *EVENTS, *MARKETS, *_BY_THE_GRID]
 
 
 def case(name: str) -> Case:
     if name not in _BY_THE_GRID:
-        return (TABLE | EVENTS)[name]
+        return (TABLE | EVENTS | MARKETS)[name]
     problem, reduced = _BY_THE_GRID[name]
     return Case(problem, price(reduced(), method="grid", progress=False).price, 0)
