@@ -17,7 +17,7 @@ from cbsde_pl.api.session import Out, session
 from cbsde_pl.api.solution import Solution
 from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
 from cbsde_pl.error_bar.regret import Regret, regret_of, wide_moves
-from cbsde_pl.error_bar.step_bias import refined
+from cbsde_pl.error_bar.step_bias import StepBias, refined
 from cbsde_pl.errors import AccuracyWarning, UnsuitableError
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
@@ -37,8 +37,8 @@ from cbsde_pl.value_function import ValueFunction
 
 #: The noise in the error bar is so many standard errors, and paths are drawn until it is this share of the price.
 _DEVIATIONS, _NOISE = 2.5, 3.5e-4
-#: The cap on paths × dates × (assets + 5).
-_WORK = 6e8
+#: The cap on paths × steps × (assets + 5), and what a tolerance multiplies it by.
+_WORK, _PATIENCE = 6e8, 8
 #: Steps are halved until that changes under this share of the price.
 _STEPS = 1.5e-4
 #: The true loss is taken to lie between 0 and so many times the regret that was measured.
@@ -96,11 +96,14 @@ class StrategyPricing:
             context = TrainingContext(settings, found.distribution, fitter, found.size, found.directions)
             effort = min(4, max(1, _FIT / settings.tolerance)) if settings.tolerance else 1
             earnings, regret, scale = self._attempt(found, context, effort)
-            if _loss(regret)["fit"] > min(_FIT, (settings.tolerance or 1) / 2) * scale:
+            finer, bias = refined(self.strategy, *self._aim_of_steps(scale), context.stream("steps"), ranks)
+            poor = _loss(regret)["fit"] > min(_FIT, (settings.tolerance or 1) / 2) * scale
+            # Networks that learned from biased steps would pass the bias on to the Greeks.
+            if poor or finer is not self.strategy:
                 context.monitor.expect(stages)
-                context = dataclasses.replace(context, suffix="-2")
-                earnings, regret, scale = self._attempt(found, context, _AGAIN * effort)
-            self.found = self._estimate(earnings, regret, scale, context)
+                context, self.timetable = dataclasses.replace(context, suffix="-2"), finer.timetable
+                earnings, regret, scale = self._attempt(found, context, effort * (_AGAIN if poor else 1))
+            self.found = self._estimate(earnings, regret, bias, scale, context)
             if directory:
                 kept = {
                     name: getattr(self.found, name) for name in ("price", "error", "error_parts", "delta", "warnings")
@@ -142,22 +145,18 @@ class StrategyPricing:
         context.monitor.end(stored=False)
         return earnings, regret, self._scale(earnings.figures()[0], found, context)
 
-    def _estimate(self, earnings: Earnings, regret: Regret, scale: float, context: TrainingContext) -> Priced:
+    def _estimate(
+        self, earnings: Earnings, regret: Regret, bias: StepBias, scale: float, context: TrainingContext
+    ) -> Priced:
         settings, parts = self.settings, _loss(regret)
         if not (loss := sum(parts.values())) < _MOST_LOSS * scale:
             raise UnsuitableError(f"a strategy on the claim's edges alone would be off by up to {loss:.2g}")
         if not keeps_limit(self.model) and gain_today(self.strategy, context.stream("today")) > _STEPS * scale:
             raise UnsuitableError("the limit binds today")
-        allowed = 0.9 * (settings.tolerance or 0) * scale
-        noise, patience = max(allowed - loss, allowed / 3) or max(_NOISE * scale, loss / 2), 8 if allowed else 1
-        most = settings.check.paths * self.timetable.last // REPLICATES if settings.check.paths else self._most_steps
-        wanted = noise * _STEPS / _NOISE
-        self.strategy, bias = refined(self.strategy, wanted, patience * most, context.stream("steps"), context.ranks)
-        if self.strategy is not earnings.strategy:
-            count, earnings = earnings.count, Earnings(self.strategy, context.stream("earnings"), context.ranks)
-            earnings.extend(count)
         if not settings.check.paths:
-            self._draw_paths(earnings, noise / _DEVIATIONS, patience)
+            allowed = 0.9 * (settings.tolerance or 0) * scale
+            noise = max(allowed - loss - bias.bar, allowed / 3) or max(_NOISE * scale, (loss + bias.bar) / 2)
+            self._draw_paths(earnings, noise / _DEVIATIONS)
         mean, noise = earnings.figures()
         price, self.paths = mean + regret.gain + bias.correction, earnings.count * REPLICATES
         parts = {"noise": _DEVIATIONS * math.hypot(noise, bias.noise) + 1e-5 * scale, **parts}
@@ -181,13 +180,21 @@ class StrategyPricing:
     @property
     def _most_steps(self) -> int:
         """Of all paths of one replicate."""
-        cost = (self.model.noises + 5) * (1 + (not self.model.dynamics.exact) + bool(self.model.barriers) / 2)
+        cost = (self.model.noises + 5) * (1 + bool(self.model.barriers) / 2)
         return int(_WORK / (REPLICATES * cost))
 
-    def _draw_paths(self, earnings: Earnings, wanted: float, patience: int) -> None:
-        """Until the standard error is ``wanted``, or up to ``patience`` times the cap."""
+    def _aim_of_steps(self, scale: float) -> tuple[float, int]:
+        """What halving the steps may change, and how many steps of one replicate may go to finding that out."""
+        tolerance, paths = self.settings.tolerance, self.settings.check.paths
+        most = (
+            paths * self.timetable.last // REPLICATES if paths else self._most_steps * (_PATIENCE if tolerance else 1)
+        )
+        return scale * (tolerance / 4 if tolerance else _STEPS), most
+
+    def _draw_paths(self, earnings: Earnings, wanted: float) -> None:
+        """Until the standard error is ``wanted``, or up to the cap."""
         earnings.extend(block := 2**12)
-        most = patience * self._most_steps / (earnings.strategy.timetable.last + 1)
+        most = self._most_steps * (_PATIENCE if self.settings.tolerance else 1) / (self.timetable.last + 1)
         while (noise := earnings.figures()[1]) > wanted and earnings.count + block <= most:
             count = min(most, earnings.count * min(2, max(1.25, (noise / wanted) ** 2)))
             earnings.extend(max(earnings.count + block, int(count // block) * block))

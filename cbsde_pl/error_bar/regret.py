@@ -160,7 +160,7 @@ class _Audit:
         if barriers is None or decision.model.constraint is None:
             return total
         # A push and a touch lead to unlike states, whose nested paths share little of their noise.
-        worth = functools.partial(self._worth, care=8)
+        worth = functools.partial(self._worth, care=4)
         passage = barriers.passage(decision.t - self.h, self.x, self.h, self.x)
         for j in range(len(barriers.faces)):
             touches = self.weight * 2 * torch.special.ndtr(-passage.start[:, j]) * (passage.start[:, j] > 0)

@@ -88,7 +88,9 @@ def _on_common_paths(strategy: Strategy, scores: Scores, count: int, stream: Str
     for bucket, i in itertools.product(range(buckets), range(dim)):
         vega[:, bucket, i] = tilted(functools.partial(scores.wider, bucket, i), sizes[i], 2 * buckets)
     for i, j in itertools.combinations(range(dim), 2):
-        correlation[:, i, j] = correlation[:, j, i] = tilted(functools.partial(scores.closer, i, j), scores.room, 4 * dim)
+        correlation[:, i, j] = correlation[:, j, i] = tilted(
+            functools.partial(scores.closer, i, j), scores.room, 4 * dim
+        )
     yield from (("vega", vega), ("correlation", correlation))
 
 

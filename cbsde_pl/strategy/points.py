@@ -45,7 +45,10 @@ class Points:
             x, h = _survivors(visit.x, visit.ends, count, stream), end - visit.t
             db = stream.normal(count, model.noises) * _WIDER * math.sqrt(h)
             y = model.dynamics.step(visit.t, x, h, db, model.driver.pricing_drift(visit.t, x, h))
-            return strategy.barriers.flagged(visit.t, x, h, y, stream) if strategy.barriers else y
+            if strategy.barriers:  # a touch would leave few of the moving paths on an edge
+                plain = slice(len(budgets) * (model.constraint is not None), None)
+                y[plain] = strategy.barriers.flagged(visit.t, x[plain], h, y[plain], stream)
+            return y
 
         x = model.x0.to(stream.device).repeat(count, 1)
         x = model.dynamics.displace(0.0, x, stream.normal(count, model.noises) * _START * math.sqrt(model.maturity))

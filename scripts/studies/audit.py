@@ -3,7 +3,8 @@
     python scripts/studies/audit.py --first 1000 --count 120 --jobs 2 --out audit.jsonl
 
 The same command continues an unfinished audit. ``--cases`` takes the named problems of cases.py instead.
-``--method grid`` draws from the problems that the grid takes.
+``--method grid`` and ``--method network`` each draw from the problems that they take without a whole solve. ``--notes``
+draws notes on four to eight assets, for any method but the grid.
 """
 
 import argparse
@@ -18,12 +19,15 @@ from pathlib import Path
 from typing import Any
 
 from audit_extremes import generate_for_grid
+from audit_notes import generate_for_networks, generate_note
 from audit_problems import Drawn, generate
 from cases import CASES
 
 import cbsde_pl
 from cbsde_pl import Problem
 from cbsde_pl.allocator import keep_memory
+
+_GENERATORS = {"solve": generate, "grid": generate_for_grid, "network": generate_for_networks}
 
 
 def _result(problem: Problem, method: str, seed: int) -> dict[str, Any]:
@@ -33,10 +37,10 @@ def _result(problem: Problem, method: str, seed: int) -> dict[str, Any]:
         return cbsde_pl.price(problem, method=method, seed=seed, progress=False).result
 
 
-def run(method: str, job: tuple[str, int]) -> dict[str, Any]:
+def run(method: str, notes: bool, job: tuple[str, int]) -> dict[str, Any]:
     """A named case with that seed of the solver, or else the problem of that seed."""
     keep_memory()
-    (name, seed), draw = job, generate_for_grid if method == "grid" else generate
+    (name, seed), draw = job, generate_note if notes else _GENERATORS[method]
     drawn = Drawn(name, CASES[name].problem(), CASES[name].price) if name else draw(seed)
     row = {"name": name, "seed": seed, "kind": drawn.kind, "dim": drawn.problem.dim, "right": drawn.price}
     began = time.process_time()
@@ -45,6 +49,7 @@ def run(method: str, job: tuple[str, int]) -> dict[str, Any]:
     except Exception as error:
         return row | {"failure": f"{type(error).__name__}: {error}"}
     row |= {key: result[key] for key in ("price", "error", "error_parts", "warnings")}
+    row["solved"] = result.get("reason", "").partition("whole solve, since ")[2]
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     return row | {"noise": drawn.noise, "seconds": time.process_time() - began, "megabytes": megabytes}
 
@@ -63,6 +68,7 @@ def line(row: dict[str, Any]) -> str:
         f"{head} error {miss / scale:+.4%} bar {row['error'] / scale:.4%} "
         f"({bars(row):4.2f}) {row['seconds']:5.1f} s, {row['megabytes']} MB "
         + " ".join(note[:40] for note in row["warnings"])
+        + f" (a whole solve: {row.get('solved')})" * bool(row.get("solved"))
     )
 
 
@@ -88,6 +94,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, help="how many seeds (120, or 3 for named cases)")
     parser.add_argument("--cases", nargs="*", choices=list(CASES), metavar="NAME", help="by default all of them")
     parser.add_argument("--method", choices=("solve", "grid", "network"), default="solve", help="or that of `price`")
+    parser.add_argument("--notes", action="store_true", help="only notes on geometric baskets of four to eight assets")
     parser.add_argument("--jobs", type=int, default=1, help="solves side by side")
     parser.add_argument("--out", type=Path, help="a file with a line of JSON for each solve")
     arguments = parser.parse_args()
@@ -99,7 +106,7 @@ def main() -> None:
     done = {(row["name"], row["seed"]) for row in rows}
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
         for row in pool.imap_unordered(
-            functools.partial(run, arguments.method), [job for job in jobs if job not in done]
+            functools.partial(run, arguments.method, arguments.notes), [job for job in jobs if job not in done]
         ):
             rows.append(row)
             print(line(row), flush=True)
