@@ -21,7 +21,7 @@ from cbsde_pl.error_bar.step_bias import StepBias, refined
 from cbsde_pl.errors import AccuracyWarning, UnsuitableError
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
-from cbsde_pl.risk import free_price, strategy_reserve
+from cbsde_pl.risk import free_price, marginal_paths, strategy_reserve
 from cbsde_pl.risk.strategy_greeks import strategy_greeks
 from cbsde_pl.risk.strategy_start import at_start, gain_today
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
@@ -63,10 +63,11 @@ def by_networks(problem: Problem, settings: Settings, out: Out, progress: bool) 
         return StrategyPricing(problem, settings, progress).priced(out), ""
     except UnsuitableError as error:
         reason = str(error)
-    solution = Solution(run_solver(problem, settings, out, progress), progress)
+    solution = Solution(run := run_solver(problem, settings, out, progress), progress)
     result = solution.result
     parts = result.get("error_parts", {})
-    return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution), reason
+    margins = functools.partial(marginal_paths.by_a_solve, run)
+    return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution, margins), reason
 
 
 def _loss(regret: Regret) -> dict[str, float]:
@@ -170,7 +171,8 @@ class StrategyPricing:
                 f"Most of the error is from {_REMEDIES[max(parts, key=parts.__getitem__)]}."
             )
         self.delta = self._hedge(price, context)
-        return Priced(price, error, parts, self.delta[0], notes, self)
+        margins = functools.partial(marginal_paths.by_a_strategy, self.strategy, self.paths)
+        return Priced(price, error, parts, self.delta[0], notes, self, margins)
 
     def _scale(self, price: float, found: Discretisation, context: TrainingContext) -> float:
         """What an error is measured against. The price of a claim that pays with both signs may be near 0."""

@@ -115,7 +115,7 @@ def _lines(quote: Quote, data: dict[str, Any]) -> list[tuple[str, str]]:
         lines += gap + ending_lines(data["endings"])
     if "compare" in data:
         lines += gap + reserve_lines(data["compare"], names)[1:]
-    return lines + (gap + book_lines(data) if "alone" in data else [])
+    return lines + (gap + book_lines(data) if "trades" in data else [])
 
 
 def quote_command(arguments: Namespace) -> None:

@@ -146,13 +146,15 @@ def trades_table(trades: Sequence[Mapping[str, Any]]) -> list[list[str]]:
 
 def book_lines(found: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Of a book that was priced beside its trades."""
+    lines = [("marginal costs", f"± is {NOISE_ALONE}")] * (found["method"] != "grid")
     if "alone" not in found:
-        return []
+        return lines
     if found["alone"] is None:
         failed = next(trade for trade in found["trades"] if "failure" in trade)
-        return [("trades alone", f"no sum, since {failed['name']} has no price alone: {failed['failure']}")]
+        return [*lines, ("trades alone", f"no sum, since {failed['name']} has no price alone: {failed['failure']}")]
     error = (found["error"] or 0.0) + found["alone_error"]
     return [
+        *lines,
         ("trades alone", f"{with_error(found['alone'], found['alone_error'])}, each with the whole limit to itself"),
         ("sharing adds", with_error(found["price"] - found["alone"], error)),
     ]

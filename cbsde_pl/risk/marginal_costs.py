@@ -16,15 +16,15 @@ _BUMP = 1e-6
 _BETWEEN_NODES = 1e-4
 
 
-def bumps(model: Model) -> list[float]:
+def bumps(model: Model, share: float) -> list[float]:
     """For each trade, the change of its quantity. It leads away from 0, so that the same side goes on choosing."""
-    size = _BUMP * (max(abs(trade.quantity) for trade in model.trades) or 1.0)
+    size = share * (max(abs(trade.quantity) for trade in model.trades) or 1.0)
     return [math.copysign(size, trade.quantity) for trade in model.trades]
 
 
 def on_the_grid(grids: Grids) -> list[tuple[float, float]]:
     """Each with its error bar."""
-    sizes, found = bumps(grids.survey.model), []
+    sizes, found = bumps(grids.survey.model, _BUMP), []
     ladder = grids.ladder_for(len(sizes))
     for k, size in enumerate(sizes):
 

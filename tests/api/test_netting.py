@@ -201,3 +201,32 @@ def test_bad_books_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             netted(*arguments)
+
+
+def on_a_pair(i, j, limit, assets=range(4)):
+    """A half-year note on the worse of two of four assets, stated on a market of ``assets``."""
+    worst, sigmas = f"min(x[{[*assets].index(i)}], x[{[*assets].index(j)}])", [0.2 + 0.03 * k for k in assets]
+    events = [Pay(f"2 * ({worst} > 80)", "quarterly"), KnockOut(f"{worst} > 100", "quarterly", 100)]
+    market = BlackScholes(0.07, sigmas, 0.6), DifferentialRates(0.03)
+    return Problem(*market, f"where({worst} > 80, 100, {worst})", limit, [100] * len(sigmas), 0.5, events=events)
+
+
+@pytest.mark.slow
+def test_notes_on_overlapping_pairs_of_four_assets_add_up_without_a_limit_and_are_bounded_with_one():
+    shares = {(0, 1): [3, 1.5], (1, 2): [1.5, 1.5], (2, 3): [1.5, 3]}
+    free = [price(on_a_pair(*pair, None, pair)).price for pair in shares]
+    split = [price(on_a_pair(*pair, Box([-n for n in own], own), pair), 1).price for pair, own in shares.items()]
+    unlimited, limited = (price(netted([on_a_pair(*p, limit) for p in shares]), 1) for limit in (None, Box(-3, 3)))
+    assert unlimited.price == pytest.approx(sum(free), abs=2 * unlimited.error)
+    assert [cost["marginal_cost"] for cost in unlimited.marginal_costs()] == pytest.approx(free, abs=0.1)
+    assert sum(free) + 1 < limited.price < sum(split) - 1
+
+
+@pytest.mark.slow
+def test_a_whole_solve_has_the_grids_price_and_marginal_costs_under_two_rates():
+    first, second = (digital(*terms, "problem.driver.borrow=0.06") for terms in [(100, 0.5), (105, 0.25)])
+    book = netted([first, dataclasses.replace(second, events=[IssuerCall(50, [0.1])])], [1, -1])
+    right, found = price(book), price(book, method="network")
+    assert found.price == pytest.approx(right.price, abs=2 * found.error)
+    for cost, known in zip(found.marginal_costs(), right.marginal_costs(), strict=True):
+        assert cost["marginal_cost"] == pytest.approx(known["marginal_cost"], abs=2 * cost["error"])
