@@ -131,7 +131,7 @@ class Quote:
         """For each trade of a book its ``name``, ``quantity``, ``marginal_cost`` and that one's ``error``.
 
         The cost is the derivative of the price in the quantity: what selling a little more of it adds, for one unit.
-        On the grid ``error`` is an error bar. From the networks it is twice the paths' noise, and their own error may add.
+        On the grid ``error`` is an error bar. From the networks it is twice the paths' noise alone.
         """
         if not (self.problem.trades and self._found.margins):
             raise InputError("Only a book has marginal costs. Make one with netted.")

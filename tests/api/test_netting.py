@@ -219,7 +219,7 @@ def test_notes_on_overlapping_pairs_of_four_assets_add_up_without_a_limit_and_ar
     unlimited, limited = (price(netted([on_a_pair(*p, limit) for p in shares]), 1) for limit in (None, Box(-3, 3)))
     assert unlimited.price == pytest.approx(sum(free), abs=2 * unlimited.error)
     assert [cost["marginal_cost"] for cost in unlimited.marginal_costs()] == pytest.approx(free, abs=0.1)
-    assert sum(free) + 1 < limited.price < sum(split) - 1
+    assert sum(free) < limited.price - limited.error < limited.price + limited.error < sum(split)
 
 
 @pytest.mark.slow
