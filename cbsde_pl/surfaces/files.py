@@ -33,7 +33,8 @@ def read_quotes(path: Path, decimal: str | None, encoding: str | None) -> Conten
     sheet = Sheet(path, decimal, encoding)
     try:
         labelled = [i for i, text in enumerate(sheet.header) if is_label(text)]
-        contents = _from_table(sheet, labelled) if labelled else _from_rows(sheet)
+        by_row = None not in (_column(sheet, EXPIRIES[:3]), _column(sheet, STRIKES))
+        contents = _from_table(sheet, labelled) if labelled and not by_row else _from_rows(sheet)
     except InputError as error:
         raise error if str(error).startswith(str(path)) else InputError(f"{path}: {error}") from None
     quoted = contents.quoted
@@ -69,6 +70,17 @@ def _from_table(sheet: Sheet, columns: list[int]) -> Contents:
         raise InputError(_BY_STRIKE)
     if re.search(r"(?i)\b(calls?|puts?|premium|local)|(?<!strike.)price", corner):
         raise InputError(f"a table of strikes by expiries holds implied volatilities, but its corner says {corner!r}.")
+    numeric = sheet.numeric()
+    for i, text in enumerate(sheet.header):
+        if (
+            i not in (first, *columns)
+            and sheet.headers[i].role in ("", "vol")
+            and sheet.names[i] in numeric
+            and i > first
+        ):
+            raise InputError(
+                f"it has a column of numbers headed {text!r:.40}, which is no strike or expiry. Mend or drop it."
+            )
     if len(across) * len(down) > MAX_QUOTES:
         raise InputError(f"it has more than the limit of {MAX_QUOTES:,} quotes.")
     named = [header_of(part) for part in (corner, *re.split(r"[\\/|]| by | vs ", corner))]

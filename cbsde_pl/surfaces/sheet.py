@@ -55,19 +55,9 @@ class Sheet(Table):
             raise InputError(f"{path} has no rows under its header.")
 
     def _find_header(self, wanted: list[str], required: bool) -> tuple[int, str, list[str]]:
-        """The row that names strikes, or else that has most labels for expiries or strikes after its first cell."""
         best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
         for number, delimiter, cells in self.first_rows():
-            roles, labels = [header_of(cell).role for cell in cells[:500]], [is_label(cell) for cell in cells[:500]]
-            names_strikes, score = any(role in STRIKES for role in roles) or "delta" in roles, sum(labels)
-            if len(cells) < 2 or labels[0]:
-                continue
-            if not score:
-                score = 1000 * names_strikes * (sum(map(bool, roles)) > 1)
-            elif not all(labels[labels.index(True) :]) or (score == 1 and not names_strikes):
-                score = 0
-            else:
-                score += 500 * (names_strikes or any(role in EXPIRIES[:3] for role in roles))
+            score = _merit(cells[:500])
             best = (score, number, delimiter, cells) if score > best[0] else best
         if not best[0]:
             raise InputError(
@@ -118,6 +108,17 @@ class Sheet(Table):
         if column is None:
             return InputError(f"{self.path}: {text!r:.40} in the header {cause}.")
         return self.refusal(self.lines[self.cells[column].index(text)], column, text, cause)
+
+
+def _merit(cells: list[str]) -> int:
+    """Of a row as the header. One that names its columns comes first, and then the one with most labels."""
+    roles, labels = {header_of(cell).role for cell in cells} - {""}, [is_label(cell) for cell in cells]
+    strikes, expiries, count = bool(roles & {*STRIKES, "delta"}), bool(roles & {*EXPIRIES[:3]}), sum(labels)
+    if strikes and len(roles) > 1 and (expiries or not count):
+        return 2000
+    if (strikes and count) or (expiries and count > 1):
+        return 1000 + count
+    return count if count > 1 and not labels[0] and all(labels[labels.index(True) :]) else 0
 
 
 def _require_few_rows(path: Path) -> None:
