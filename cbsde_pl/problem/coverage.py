@@ -122,13 +122,13 @@ def _about_the_quotes(fit: Fit, maturity: float) -> Iterator[str]:
             f"{last:.4g}. The volatility is extrapolated, so add quotes if you can."
         )
     aside = np.isin(fit.fates, (MISSED, CALENDAR))
-    if fit.error > _POOR or aside.mean() > _MANY:
+    if fit.error > max(_POOR, 2 * np.median(fit.quotes.noise[~aside])) or aside.mean() > _MANY:
         yield (
             f"the fit misses the quotes by {100 * fit.error:.2g} volatility points (RMS), and sets {aside.sum():,} of "
             f"{len(aside):,} aside. They hold arbitrage or stale prices: `cbsde market` shows them."
         )
     like_percents = abs(np.median(strikes) - 100) <= 5 and 100 in strikes and not (strikes % 2.5).any()
-    if not strikes.min() <= spot <= strikes.max() and len({*strikes}) > 1 or (like_percents and abs(spot - 100) > 10):
+    if not 0.95 * strikes.min() <= spot <= 1.05 * strikes.max() or (like_percents and abs(spot - 100) > 10):
         yield (
             f"its strikes, {strikes.min():g} to {strikes.max():g}, are taken for levels, beside a spot of {spot:g}. "
             "If they are percentages of the spot, write their sign, such as 90%, or head them moneyness."

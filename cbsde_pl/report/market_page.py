@@ -69,6 +69,8 @@ def _smile(axis: Any, fit: Fit, t: float, fitted: np.ndarray | None) -> None:
         axis.plot(fit.quotes.strikes[own & which], fit.quotes.vols[own & which], marker, color=colour, label=label)
     if fitted is not None:
         axis.plot(*fitted, color=BLUE, linewidth=1.2, label="fitted")
+    if (vols := fit.quotes.vols[own & (fit.fates != WORTHLESS)]).size and vols.max() < 0.7 * axis.get_ylim()[1]:
+        axis.set_ylim(0, 1.3 * vols.max())
     axis.set_title(f"t = {t:.3g} ({365 * t:.0f}D)", fontsize=10)
     axis.yaxis.set_major_formatter(PercentFormatter(1))
     axis.tick_params(labelsize=8)

@@ -38,7 +38,9 @@ def forward_and_discount(options: Options, t: float, discount: float) -> tuple[f
         misses = np.abs(gaps + slope * strikes - np.median(gaps + slope * strikes))
         good = misses <= 4 * np.median(misses) + 1e-9 * forward
         slope = -np.polyfit(strikes[good] - forward, gaps[good], 1)[0]
-        noise = max(1.5 * np.median(misses), 1e-9 * forward) / (strikes[good].std() * good.sum() ** 0.5)
+        noise = max(1.5 * np.median(misses), np.median(options.noise[calls[i]][near]), 1e-9 * forward) / (
+            strikes[good].std() * good.sum() ** 0.5
+        )
         # Beside the prices' noise, the given rate counts as being within two points.
         share = 1 / (1 + (noise / (0.02 * t)) ** 2)
         discount, strikes, gaps = share * slope + (1 - share) * discount, strikes[good], gaps[good]
@@ -46,14 +48,17 @@ def forward_and_discount(options: Options, t: float, discount: float) -> tuple[f
 
 
 def implied(options: Options, t: float, forward: float, discount: float) -> tuple[np.ndarray, ...]:
-    """The ``Quotes`` but for their times, from the options out of the money. Others serve only if those are few."""
+    """The ``Quotes`` but for their times, from the options out of the money. Others serve in a chain of one side."""
     k, scale = np.log(options.strikes / forward), forward * discount
     intrinsic = np.maximum(options.sides * (1 - np.exp(k)), 0)
     deviations = black.implied_deviation(k, options.prices / scale - intrinsic)
     outside = np.where(k < 0, -1, 1) == options.sides
-    lacking = ~np.isin(options.strikes, options.strikes[outside])
-    one_sided = np.where(k < 0, *((outside & side).sum() < (lacking & side).sum() / 2 for side in (k < 0, k >= 0)))
-    rows = np.flatnonzero((outside | (lacking & one_sided)) & (deviations > 0))
+    usable = outside & (deviations > 0)
+    if len({*options.sides}) == 1 and (deviations > 0).any():
+        # Far in the money, what a price has beyond its intrinsic value is mostly its error.
+        typical = np.median(deviations[deviations > 0][np.argsort(np.abs(k[deviations > 0]))[:3]])
+        usable |= (deviations > 0) & (np.abs(k) < 2.5 * typical)
+    rows = np.flatnonzero(usable)
     rows = rows[np.argsort(k[rows])]
     vega = np.maximum(black.vega(k[rows], deviations[rows]), 1e-100) * t**0.5
     values, noise = options.prices - intrinsic * scale, options.noise

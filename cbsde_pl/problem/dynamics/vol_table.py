@@ -52,7 +52,9 @@ class VolTable(Pillars):
         kind, rows = kind_in(header), in_order(stated)
         try:
             if kind not in (None, FORWARD_VALUES, FORWARD_VOLS):
-                raise InputError(f"its header, {header}, says {kind and kind.name}. dynamics.vol needs local ones.")
+                raise InputError(
+                    f"its header, {header}, says {kind and kind.name}. dynamics.vol needs local ones. Implied ones are the surface of LocalVolatility."
+                )
             surface = cls([stated[row] for row in rows], spots, values[rows])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
