@@ -156,10 +156,10 @@ def test_a_wing_without_bids_is_not_filled_from_options_deep_in_the_money(tmp_pa
     lines = ["expiry,strike,call,put"]
     for strike in range(40, 160, 2):
         put = quoted_call(strike, 0.05) - 100 * math.exp(-0.005 * 0.05) + strike * math.exp(-0.05 * 0.05)
-        lines.append(f"0.05,{strike},{quoted_call(strike, 0.05) + 0.3 * (strike < 70):.2f},{max(put, 0):.2f}")
+        lines.append(f"0.05,{strike},{quoted_call(strike, 0.05) + 0.3 * (strike < 60):.2f},{max(put, 0):.2f}")
     (tmp_path / "chain.csv").write_text("\n".join(lines))
     fit = fit_of(option(dynamics=LocalVolatility(0, tmp_path / "chain.csv"), maturity=0.05))
-    assert fit.quotes.strikes.min() > 70 and fit.error < 1e-3
+    assert fit.quotes.strikes.min() > 60 and fit.error < 1e-3
 
 
 def test_a_long_step_has_the_quoted_law():

@@ -53,7 +53,8 @@ class VolTable(Pillars):
         try:
             if kind not in (None, FORWARD_VALUES, FORWARD_VOLS):
                 raise InputError(
-                    f"its header, {header}, says {kind and kind.name}. dynamics.vol needs local ones. Implied ones are the surface of LocalVolatility."
+                    f"its header, {header}, says {kind and kind.name}. dynamics.vol needs local ones. "
+                    "Implied ones are the surface of LocalVolatility."
                 )
             surface = cls([stated[row] for row in rows], spots, values[rows])
         except InputError as error:
