@@ -20,7 +20,7 @@ from cbsde_pl.settings import fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The commands of the other pages are long studies or need GPUs, so they are only parsed.
-RUN = ("problem.md", "markets.md", "events.md", "commands.md")
+RUN = ("books.md", "problem.md", "markets.md", "events.md", "commands.md")
 
 
 @pytest.mark.slow

@@ -166,7 +166,7 @@ class Quote:
         from cbsde_pl.report.quote_page import over_the_spot  # matplotlib takes a second to import
 
         if not isinstance(self._source, OverTheSpots):
-            raise InputError("Only the grid has prices at other spots at hand. Use ladder(...).plot().")
+            raise InputError("Only the grid has prices at other spots at hand. Draw a ladder instead.")
         sources = [self._source, *([] if self.problem.constraint is None else [self._source.free()])]
         rows, *free = (profile(self._claim, self._sign, s.at_spot, self._source.spot_shifts()) for s in sources)
         return over_the_spot(self.problem, rows, free[0] if free else [])

@@ -127,6 +127,7 @@ def make_parser() -> argparse.ArgumentParser:
     price.add_argument("--endings", action="store_true", help="add the chance of ending at each date")
     price.add_argument("--compare", action="store_true", help="add what the limit costs, and the barrier shift")
     price.add_argument("--report", nargs="?", const=True, metavar="HTML", help="write a page (default: CONFIG.html)")
+    price.add_argument("--plot", metavar="PNG", help="draw price, delta and the use of the limit over the spots")
     price.add_argument("--solve-for", metavar="NAME", help="a parameter, to find where the price is --target")
     price.add_argument("--target", type=_number, metavar="PRICE", help="the price to reach")
     price.add_argument("--netted", action="store_true", help="put --rows under one limit; a quantity of 1 is sold")

@@ -2,6 +2,8 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cbsde_pl.api.pricing import quote_for
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from cbsde_pl.cli.books import Rows
 
 _OF_ROWS = ("netted", "scheduler", "decimal", "encoding")
-_OF_ONE_QUOTE = ("greeks", "endings", "compare", "level", "report", "solve_for")
+_OF_ONE_QUOTE = ("greeks", "endings", "compare", "level", "report", "plot", "solve_for")
 
 
 def _config(arguments: Namespace) -> Config:
@@ -65,6 +67,7 @@ def price_command(arguments: Namespace) -> None:
     config, data, rows = _config(arguments), dict[str, Any](), None
     _check_flags(arguments)
     page = arguments.report and writable(f"{config.name}.html" if arguments.report is True else arguments.report)
+    picture = arguments.plot and writable(arguments.plot)
     if arguments.rows:
         from cbsde_pl.api.batch import Quoting
         from cbsde_pl.cli.books import Rows
@@ -89,6 +92,15 @@ def price_command(arguments: Namespace) -> None:
     if "trades" in data and not arguments.json and is_leader():
         print(aligned_table(trades_table(data["trades"])), end="\n\n")
     show(data, lines, arguments.json)
+    if picture:  # last, so that a quote that cannot be drawn is not lost
+        _save(picture, quote.plot)
+
+
+def _save(path: Path, draw: Callable[[], Any]) -> None:
+    from cbsde_pl.report.style import png
+
+    if is_leader():
+        write_bytes(path, png(draw()))
 
 
 def _further(quote: Quote, arguments: Namespace, rows: "Rows | None", settings: Settings) -> dict[str, Any]:
@@ -143,10 +155,8 @@ def ladder_command(arguments: Namespace) -> None:
     ladder = quote.ladder(arguments.spot, vols)
     if table and is_leader():
         ladder.to_csv(table)
-    if picture and is_leader():
-        from cbsde_pl.report.style import png
-
-        write_bytes(picture, png(ladder.plot()))
+    if picture:
+        _save(picture, ladder.plot)
     show(ladder, str(ladder), arguments.json)
 
 

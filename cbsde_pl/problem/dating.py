@@ -22,7 +22,10 @@ def dated_maturity(value: Any, calendar: Calendar) -> float:
     when = read_time(value, "maturity")
     maturity = calendar.dated(when, "maturity") if is_dated(when) else number(when, "maturity")
     if calendar.is_past(maturity):
-        raise InputError(f"The claim matures on {calendar.day(maturity)}, which is not after problem.valuation_date.")
+        raise InputError(
+            f"The claim matures on {calendar.day(maturity)}, which is not after problem.valuation_date. If it is fixed "
+            "but not yet paid, state what is owed as the payoff, and the date of the payment as the maturity."
+        )
     if maturity <= 0 and (day := calendar.day(maturity)):
         raise InputError(f"Under {calendar.day_count} no time passes until the maturity, {day}. Count by act/365.")
     if maturity <= 0:
