@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-slow test-all lint benchmark
+.PHONY: install run test test-slow test-all lint benchmark accuracy
 
 install: .venv/installed
 
@@ -30,3 +30,7 @@ benchmark: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m benchmark
 	$(BIN)/python scripts/studies/grid_benchmark.py
 	$(BIN)/python scripts/studies/benchmark.py
+
+accuracy: install
+	rm -f lightning_logs/accuracy.jsonl
+	$(BIN)/python scripts/studies/accuracy.py --jobs 2 $(if $(MARKET),--market $(MARKET))
