@@ -45,12 +45,14 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_readmes_note_has_the_figures_that_it_states():
-    scope = {}
-    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1], scope)
-    quote, cost = scope["quote"], scope["quote"].compare("70")
-    assert [quote.price, cost["reserve"]] == pytest.approx([98.12, 1.76], abs=0.01)
-    assert (quote.error < 0.01, cost["shifts"][0]["shifted"]) == (True, pytest.approx(65.6, abs=0.05))
+def test_the_readmes_note_is_the_shipped_one_and_has_the_figures_that_it_states():
+    text = PAGES[0].read_text(encoding="utf-8")
+    assert (ROOT / "conf" / "callable_2d_smile.yaml").read_text().partition("\n")[2] in text
+    stated = re.search(r"price of \*\*([\d.]+) ± ([\d.]+)\*\*, of which \*\*([\d.]+) .* at ([\d.]+)\.", text)
+    found = cbsde("price", "callable_2d_smile", "--compare", "--json").json
+    figures = [found["price"], found["error"], found["compare"]["reserve"], found["compare"]["shifts"][0]["shifted"]]
+    for figure, text, rounding in zip(figures, stated.groups(), (0.003, 0.001, 0.01, 0.1), strict=True):
+        assert figure == pytest.approx(float(text), abs=rounding)
 
 
 def test_every_key_and_function_is_documented():

@@ -19,6 +19,8 @@ def by_date(grids: Grids) -> list[dict[str, float]]:
     dates, maturity = grids.timetable.dates, grids.survey.model.maturity
     if grids.timetable.continuous:
         dates = [maturity * k / 12 for k in range(13)]
+    elif len(dates) > _MOST_DATES + 1 and (events := grids.survey.model.event_times):
+        dates = sorted({0.0, *events, maturity})  # so that each group begins with what makes its lift
     starts = (
         [*dates[: -1 : math.ceil((len(dates) - 1) / _MOST_DATES)], maturity] if grids.timetable.inner else [maturity]
     )

@@ -36,7 +36,7 @@ _WORDS = {
     **{f"parameters.{name}": ("", name) for name in ("limit", "coupon", "cap", "floor", "rebate", "payout")},
 }
 #: A header with one of these words is carried along, whatever else it says.
-_LABELS = {"note", "id", "ref", "code"}
+_LABELS = {"note", "name", "id", "ref", "code"}
 #: Spelled nearly as a key is, and no slip.
 _ORDINARY = ("date", "reset", "trade", "value", "time", "event")
 #: How a number, a tenor, a list, a section, a file or a formula shows, unlike a name or a remark.

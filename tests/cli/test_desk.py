@@ -39,6 +39,11 @@ def test_a_netted_book_has_its_price_its_trades_and_what_one_adds(priced, tmp_pa
     assert float(rows[1]["marginal_cost"]) == far["marginal_cost"]
 
 
+def test_a_trade_is_known_by_its_name_or_else_by_its_row(priced):
+    found = priced("Name,quantity,strike\n6M 100,1,100\ntwin,1,101\ntwin,0,102\n,1,103\n", "--netted", "--json").json
+    assert [trade["name"] for trade in found["trades"]] == ["6M 100", "twin row 3", "twin row 4", "row 5"]
+
+
 def test_a_row_may_name_its_own_config_but_none_that_names_code(priced, tmp_path):
     text = (ROOT / "conf" / "digital.yaml").read_text()
     (tmp_path / "own.yaml").write_text(text.replace("strike", "level"))
