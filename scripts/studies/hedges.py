@@ -3,6 +3,7 @@
 The right answers use nothing of the solver: they are expectations of a facelift in closed form, or come from a grid.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -43,7 +44,8 @@ class Claim:
     def problem(self) -> Problem:
         if self.config:
             return Problem.from_config(self.config)
-        market, driver = BlackScholes(0.07, self.sigma, self.correlation), DifferentialRates(RATE, running=self.running)
+        market = BlackScholes(0.07, self.sigma, self.correlation)
+        driver = DifferentialRates(self.rate, running=self.running)
         return Problem(
             market, driver, self.payoff, Box(-self.limit, self.limit), [SPOT] * len(self.sigma), self.maturity
         )
@@ -175,6 +177,10 @@ CLAIMS = {
     "best_of_5d": _digital("max(x) > 130", 5, _TEN[::2], 0.4, lambda x: relu(130 - x.amax(1))),
     "worst_spread_5d": Claim(
         "5 * clip(min(x) - 75, 0, 20)", 5, _TEN[::2], 0.5, lambda x: 5 * (x.amin(1) - 75).clamp(0, 20)
+    ),
+    "five_of_six": dataclasses.replace(
+        _digital("sum(x > 85) >= 5", 5, (0.3,) * 6, 0.4, lambda x: relu(85 - x).sum(1) - relu(85 - x.amin(1))),
+        rate=0.02,
     ),
     "worst_of_10d": _digital("min(x) > 70", 5, _TEN, 0.6, lambda x: relu(70 - x).sum(1)),
     "best_of_10d": _digital("max(x) > 140", 5, _TEN, 0.4, lambda x: relu(140 - x.amax(1))),
