@@ -16,6 +16,7 @@ from cbsde_pl.problem.description import stored_barriers, stored_memory
 from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.search.exact import ExactFacelift
+from cbsde_pl.strategy.lifting import quick_search
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class Run:
     problem: Problem | None
     constraint: Constraint | None
     directory: Path | None
+
+    def __post_init__(self) -> None:
+        if self.problem is not None:
+            self.surface.search_by(functools.partial(quick_search, self.model))
 
     @property
     def dim(self) -> int:

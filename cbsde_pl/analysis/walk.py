@@ -10,12 +10,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.analysis.importance import Mixture, bridge_step
+from cbsde_pl.networks.lifted import Lifted
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Model
@@ -118,6 +119,8 @@ class Walk:
     def moves_at(self, index: int, constraint: Constraint, x: Tensor) -> Moves:
         """The search from x (n, d) at a date, T included."""
         if index < self.grid.last or self.terminal is None:
+            if (after := self.surface.after[index]).is_searched:
+                return cast(Moves, cast(Lifted, after).search(x))
             if index in self._tables:
                 return self._tables[index](x)
             inner = search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)

@@ -169,7 +169,6 @@ class Refinement:
             found.size,
             found.directions,
             suffix,
-            len(found.grid.events),
             flat_share=0.3 if model.driver.has_running_part else 0.01,
         )
         induction = Induction(model, found, context)

@@ -23,6 +23,8 @@ class Learned(ValueFunction):
 
     #: A constant that is added to the value.
     offset: Any
+    #: Whether it is a facelift that is searched at each state.
+    is_searched = False
 
     @property
     def network(self) -> "Network":

@@ -22,6 +22,10 @@ class Region(nn.Module):
         for name, shape in (("lower", (dim,)), ("upper", (dim,)), ("radius", ()), ("landmarks", (_LANDMARKS, dim))):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.lower, self.upper
+
     def cover(self, x: Tensor, s: Tensor) -> None:
         """Take in the points x (n, d), but for their tails. s is x, normalised."""
         self.lower, self.upper = edges_of(x)

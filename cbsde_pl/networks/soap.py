@@ -10,7 +10,7 @@ from torch import Tensor
 class Soap(torch.optim.Optimizer):
     """Reaches a given regression error in far fewer steps than Adam, to which it reduces for vectors."""
 
-    def __init__(self, parameters: Iterable[Any], lr: float, beta: float = 0.95, refresh: int = 20) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float, beta: float = 0.9, refresh: int = 30) -> None:
         super().__init__(parameters, {"lr": lr, "beta": beta, "refresh": refresh, "count": 0})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

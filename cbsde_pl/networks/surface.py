@@ -2,15 +2,16 @@
 
 import bisect
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.lifted import Lifted
 from cbsde_pl.networks.records import from_record
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
@@ -26,7 +27,8 @@ _SLACK = 2e-7
 class Surface:
     """The networks ``before`` and ``after`` the facelift, by time index. They are one object where nothing happens.
 
-    Going backward, a date's events come between the two. Where they call for no lift, ``after`` is their Composite.
+    Going backward, a date's events come between the two. Where they call for no lift, ``after`` is their Composite,
+    and where a quick search finds the lift it is Lifted.
 
     At a grid time the value is ``after``. Between two, it runs from ``before`` at the earlier to ``after`` at
     the later, since the earlier facelift has passed by then.
@@ -76,7 +78,8 @@ class Surface:
         return value, gradient, inside
 
     def lifted(self, index: int) -> bool:
-        return self.before.get(index) is not self.after[index] and not self.after[index].has_events
+        after = self.after[index]
+        return after.is_searched or (self.before.get(index) is not after and not after.has_events)
 
     def unlifted(self, index: int, model: Model | None) -> Learned:
         """What the facelift at a date before T is taken of."""
@@ -84,6 +87,11 @@ class Surface:
             return self.before[index]
         t = self.grid.times[index]
         return Composite(self.before[index], model.events_at(t) if model else None, t)
+
+    def search_by(self, searcher: Callable[[Learned], Any]) -> None:
+        """Give the facelifts that are not fitted their search, which is not stored."""
+        for index in [index for index, value in self.after.items() if value.is_searched]:
+            self.after[index] = Lifted(cast(Lifted, self.after[index]).unlifted, searcher)
 
     def knocked_out(self, barriers: Sequence[Event] | None) -> "Surface":
         """With the rebate beyond ``barriers`` that are watched always, where the networks hold only a continuation."""
@@ -112,7 +120,8 @@ class Surface:
             "events": list(self.grid.events),
             "shift": 0.0 if self.lifted(0) or 0 not in self.grid.events else float(self.after[0].offset),
             "before": {index: value.network.record() for index, value in self.before.items()},
-            "after": {index: value.network.record() for index, value in self.after.items() if self.lifted(index)},
+            "after": {i: v.network.record() for i, v in self.after.items() if self.lifted(i) and not v.is_searched},
+            "searched": [index for index, value in self.after.items() if value.is_searched],
         }
 
     @classmethod
@@ -132,6 +141,7 @@ class Surface:
         for index in {*surface.grid.events} - {*after}:
             limited = model and model.limit_at(grid.times[index]) is not None and facelift["inner"]
             surface.after[index] = surface.unlifted(index, model).truncated(facelift["truncate"] if limited else None)
+        surface.after.update({index: Lifted(surface.after[index]) for index in record.get("searched", ())})
         surface.after[0].offset += record.get("shift", 0.0)
         return surface
 

@@ -36,6 +36,7 @@ class TrainingDistribution:
 
     def __init__(self, model: Model, spread: float, stream: Stream) -> None:
         self.model, self.spread = model, spread
+        self._has_events = model.always or any(t < model.maturity for t in model.event_times)
         self.bounds = (model.dynamics.floor, model.dynamics.ceiling)
         market = model.dynamics.market
         x0, floor = model.x0[: model.noises].to(stream.device), market.floor.to(stream.device)
@@ -122,7 +123,9 @@ class TrainingDistribution:
     def coordinates(self, t: float) -> Coordinates:
         """The inputs of a network at time t. They follow the distribution's centre, and keep the floor within reach."""
         warp, floor = self.warp, self.model.dynamics.market.floor.to(self.scale)
-        middle = warp.decode(self._at(self.mean, t))
+        # The kinks of events recur at fixed levels, so beside them a centre that hardly moves is held still.
+        still = ((self.mean - self.mean[-1]).abs().amax(0) < self.scale / 2) & self._has_events
+        middle = warp.decode(torch.where(still, self.mean[-1], self._at(self.mean, t)))
         shift = torch.maximum(warp.shift, (middle - floor) * (-8 * self.scale).exp() - floor)
         shift = torch.where(warp.logged, shift, 0.0)
         scale = self.scale * torch.where(warp.logged, (middle + warp.shift) / (middle + shift), 1.0)

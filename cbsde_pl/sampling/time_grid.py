@@ -59,6 +59,11 @@ class TimeGrid:
         """The next time after a grid time at which the value is rough: that of an event, or T."""
         return self.times[[*self.events, self.last][bisect.bisect_right(self.events, index)]]
 
+    def echoes(self, index: int) -> list[int]:
+        """The times that lie as many steps before the next two events, or T, as this one does before its own."""
+        rough = [*self.events, self.last][bisect.bisect_right(self.events, index) :][:3]
+        return [max(start, end - rough[0] + index) for start, end in itertools.pairwise(rough)]
+
     def share(self, index: int, t: Any) -> Any:
         """How far t, a number or a tensor, is along a step. A kink spreads as the root of the time left to it."""
         start, end, now = self.times[index], self.times[index + 1], t

@@ -14,11 +14,11 @@ _LEAST_STEPS, _MOST_STEPS = 0.05, 4.0
 #: A new network gets at least this factor, and this many times as much if its splines are not enough.
 _NEW_STEPS, _UNTRAINED_STEPS = 2.5, 5
 #: The learning rate for an error as large as the values' scale. Much larger steps would only add noise.
-_RATE_TO_ERROR = 1.8
+_RATE_TO_ERROR = 1.0
 #: A shorter fit could not recover from the peak rate, and gets a lower one in proportion.
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
-_AIM, _STEP_SCALES = 0.8, (0.6, 2.0)
+_AIM, _STEP_SCALES = 0.8, (0.3, 1.5)
 #: A further round, with twice the steps, follows one that left this many tolerances.
 _ROUNDS, _FAR_OFF = 3, 1.3
 #: A round that leaves more than this share of the error has stalled.
@@ -28,7 +28,7 @@ _NEW_SLACK = 8.0
 #: Up to so many dimensions, hidden layers alone take over from splines that no longer suffice.
 _FEW = 5
 #: Noisy points double until each first set of them serves at most so many steps, and up to this many sets.
-_STEPS_FOR_POINTS, _MOST_SETS = 150, 4
+_STEPS_FOR_POINTS, _MOST_SETS = 100, 4
 
 
 def noise_share(dim: int) -> float:

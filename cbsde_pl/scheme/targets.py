@@ -46,12 +46,16 @@ class Step:
 
     @property
     def kinked(self) -> bool:
-        """Whether ``following`` was fitted to the narrow kinks of events. A lattice in one dimension resolves them."""
-        return self.before_events and self.exact is None and self.model.noises > 1
+        """Whether it ends on the narrow kinks of lifted events. A lattice in one dimension resolves them."""
+        return self.before_events and not self._jumps and self.model.noises > 1
+
+    @property
+    def _jumps(self) -> bool:
+        return self.exact is not None and not self.following.is_searched
 
     @property
     def rough(self) -> bool:
-        return self.exact is not None or self.kinked
+        return self._jumps or self.kinked
 
     def pairs(self, usual: int) -> int:
         return usual * (_ROUGH_BRANCHES if self.rough else 1)
@@ -99,7 +103,7 @@ class Step:
         copies = 2 * len(db) // n
         moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, self.pieces)
         y, delta = self._state(self.following, moved)
-        closing = driver.reduced(end, moved, self.exact(moved) if self.exact else y, delta)
+        closing = driver.reduced(end, moved, self.payoff(moved) if self.payoff else y, delta)
         opening = paid = torch.zeros_like(known)
         if driver.has_running_part:
             y, delta = self._state(self.following, x)

@@ -1,6 +1,8 @@
 """The search along the only asset, where a table of the value gives every point its best move at once."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -28,21 +30,37 @@ class LineSearch(Search):
         frame, region = value.network.coordinates, value.network.region
         shares = torch.linspace(0, 1, _NODES * effort).to(region.lower)[:, None]
         self.nodes = constraint.chart(frame.decode(torch.lerp(frame(region.lower), frame(region.upper), shares)))[:, 0]
-        self.rows, self._tables = 2**16, dict[tuple[float, ...], tuple[Tensor, Tensor]]()
+        self.rows, self._value, self._tables = 2**16, value, dict[tuple[float, ...], tuple[Tensor, ...]]()
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.start(x)
-        v = x.new_zeros(len(x), 2, self.width)
-        for memory in x[:, 1:].unique(dim=0) if self.width > 1 else x[:1, 1:]:
-            if (key := tuple(memory.tolist())) not in self._tables:
-                self._tables[key] = self._table(memory)
-            (nodes, best), rows = self._tables[key], (x[:, 1:] == memory).all(1)
-            start = moves.x[rows, 0]
-            above = torch.searchsorted(nodes[:-1], start)
+        for rows, (nodes, best) in self._near(x):
+            start = moves.x[rows, :1]
+            above = torch.searchsorted(nodes[:-1], start[:, 0])
             ends = nodes[torch.stack([best[0, (above - 1).clamp_min(0)], best[1, above]], dim=1)]
-            v[rows, :, 0] = ends - start[:, None]
-        moves.offer(v)
+            v = torch.nn.functional.pad((ends - start)[..., None], (0, self.width - 1))
+            moves.improve(rows, functools.partial(Moves.offer, v=v))
         return moves
+
+    def values(self, x: Tensor) -> Tensor:
+        values, rows = self._value.value(x), torch.cat([rows for rows, _ in self._near(x)])
+        return values.index_copy(0, rows, self(x[rows]).value()) if len(rows) else values
+
+    def _near(self, x: Tensor) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
+        """For each memory among the states x (n, d): the rows that lie where its table has moves, and that table."""
+        left, spots = torch.ones_like(x[:, 0], dtype=torch.bool), self.objective.constraint.chart(x)[:, 0]
+        while left.any():
+            memory = x[left.byte().argmax(), 1:]
+            if (key := tuple(memory.tolist())) not in self._tables:
+                nodes, best = self._table(memory)
+                # One node further each way, and from the table's ends without end.
+                padded = torch.cat([nodes.new_tensor([-math.inf]), nodes, nodes.new_tensor([math.inf])])
+                moving = (best != torch.arange(len(nodes), device=x.device)).any(0).nonzero()[:, 0]
+                hull = padded[[int(moving[0]), int(moving[-1]) + 2] if len(moving) else [0, 0]]
+                self._tables[key] = nodes, best, hull
+            (nodes, best, hull), rows = self._tables[key], (x[:, 1:] == memory).all(1)
+            left &= ~rows
+            yield (rows & (spots > hull[0]) & (spots < hull[1])).nonzero()[:, 0], (nodes, best)
 
     def _table(self, memory: Tensor) -> tuple[Tensor, Tensor]:
         """Sorted nodes (m,), and the index of the best node at or below each and at or above it: (2, m)."""

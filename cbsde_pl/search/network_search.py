@@ -79,7 +79,7 @@ class NetworkSearch(Search):
 
 def network_objective(value: Learned, constraint: Constraint, thin_axes: Tensor | None) -> Objective:
     network = value.network
-    size, bounds = float(network.size), (network.region.lower, network.region.upper)
+    size, bounds = float(network.size), network.region.bounds
     penalty = _PENALTY_ERRORS * float(network.error) + _PENALTY_SIZES * size
     tail_error = _tail_error(network, constraint, thin_axes) if thin_axes is not None and network.span > 1 else None
     return Objective.of(value.value, constraint, bounds, network.coordinates, size, penalty, tail_error=tail_error)

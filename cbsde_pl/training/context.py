@@ -19,6 +19,7 @@ from cbsde_pl.scheme.hyperparameters import FIRST_RATE, FIRST_STEPS, choose_hype
 from cbsde_pl.settings import Settings
 from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.modules.base import Batch, FitPlan, StageModule, StageResult
+from cbsde_pl.training.starts import Trend
 
 
 @dataclass
@@ -32,12 +33,12 @@ class TrainingContext:
     directions: Tensor
     #: Tells the stages of a run's later inductions from those of its first.
     suffix: str = ""
-    #: The count of the dates that have events.
-    events: int = 0
     #: A flat value's error is measured against this share of the scale. It is more if the value has yet to accrue.
     flat_share: float = 0.01
     #: Seconds that the stages found in the directory took when they were trained.
     stored_seconds: float = 0.0
+    #: The networks of earlier stages that were like the one to come.
+    trends: list[Trend] = field(default_factory=list)
     _latest: list[Network] = field(default_factory=list)
     _figures: dict[tuple[str, str], float] = field(default_factory=dict)
     _steps: int = 0
@@ -45,9 +46,7 @@ class TrainingContext:
     def __post_init__(self) -> None:
         self.ranks, self.monitor = self.fitter.ranks, self.fitter.monitor
         span = self.directions.shape[1] - len(self.distribution.discrete)
-        self.hyperparameters = choose_hyperparameters(
-            self.settings, span, self.events > 60 or self.distribution.moves_early
-        )
+        self.hyperparameters = choose_hyperparameters(self.settings, span, self.distribution.moves_early)
 
     def stream(self, *key: object, own: bool = False) -> Stream:
         """Random numbers for ``key``: the same on every rank, unless they are the rank's ``own``."""

@@ -3,18 +3,21 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Callable
+from collections import Counter
 from typing import Generic, TypeVar
 
 from cbsde_pl.errors import AccuracyWarning, NoFinitePriceError
 from cbsde_pl.networks.base import Learned, Network
 from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.lifted import Lifted
 from cbsde_pl.networks.surface import Surface
+from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.scheme.discretisation import Discretisation
 from cbsde_pl.scheme.targets import Step
 from cbsde_pl.settings import Settings
+from cbsde_pl.strategy.lifting import quick_search
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import StageResult
 from cbsde_pl.training.modules.facelift import FaceliftModule
@@ -23,6 +26,7 @@ from cbsde_pl.training.stages.facelift import GAIN_ADDED, FaceliftInput, InnerDa
 from cbsde_pl.training.stages.guided_facelift import GuidedFacelift
 from cbsde_pl.training.stages.lipschitz import lipschitz_refit
 from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
+from cbsde_pl.training.stages.searched_facelift import searched_facelift
 
 #: Shares of the values' scale that may hang on moves to the edge of the trained region.
 _EDGE_WARNING, _EDGE_ERROR = 2e-3, 1e-2
@@ -77,7 +81,9 @@ class Induction(Recursion[Learned]):
         self.after: dict[int, Learned] = {}
         self.figures: dict[str, dict[str, float]] = {}
         self._payoff_is_value = False
-        self._kinked: dict[str, list[Network]] = {}
+        #: The fitted facelifts, and for each set of events the count of its dates since a quick search last failed.
+        self._fitted: list[Network] = []
+        self._passed: Counter[tuple[Event, ...]] = Counter()
 
     def run(self) -> Surface:
         self.backward()
@@ -102,7 +108,9 @@ class Induction(Recursion[Learned]):
         payoff = self.model.payoff if self._payoff_is_value and index + 1 == self.grid.last else None
         step = Step.on_grid(self.model, self.grid, index, following, payoff)
         work = functools.partial(dbdp_step, self.context, name, step, self.grid.horizon(index))
-        outcome = self._warm("dbdp", step.kinked, lambda: self.context.stage(name, f"DBDP at t = {t:.4g}", work))
+        trends = [index + 1, index + 2], self.grid.echoes(index)
+        self.context.trends = [[self.before[i].network for i in trend if i in self.before] for trend in trends]
+        outcome = self.context.stage(name, f"DBDP at t = {t:.4g}", work)
         self.before[index] = self.after[index] = self._note(name, index, outcome).networks["y"]
         return self.after[index]
 
@@ -124,27 +132,31 @@ class Induction(Recursion[Learned]):
             times, gain_bound = self.grid.times[index : next_date + 1], self._total(GAIN_ADDED)
             date = InnerDate(self.model, y, times, gain_bound, self.discretisation.distribution.normal_axes())
             lift = FaceliftInput(t, y.value, self.model.constraint, FaceliftModule, inner=date)
-            outcome = self._warm("facelift", lift.has_events, lambda: self._lift(index, lift))
-            self.after[index] = outcome.networks.get("value", y)
+            context.trends = [self._fitted[:-3:-1]]
+            self.after[index] = self._lift_inner(index, lift, y)
             self._check_edge_gain(_EDGE_ERROR)
         self._draw(index)
         return self.after[index]
 
-    def _warm(self, kind: str, kinked: bool, stage: Callable[[], StageResult]) -> StageResult:
-        """Run a stage. One that meets the kinks of events starts from the last of its kind that did: they recur."""
-        if not kinked:
-            return stage()
-        self.context.start_from(self._kinked.get(kind, ()))
-        outcome = stage()
-        if outcome.networks:
-            self._kinked[kind] = list(outcome.networks.values())
-        return outcome
+    def _lift_inner(self, index: int, lift: FaceliftInput, y: Learned) -> Learned:
+        """A quick search is audited on the first, second, fourth... date with the same events."""
+        settings, events = self.context.settings, tuple(self.model.events_at(lift.t))
+        plain = settings.search.effort == 1 and settings.facelift.truncate is None
+        lifted = Lifted(y, functools.partial(quick_search, self.model)) if y.has_events and index and plain else None
+        outcome = self._lift(index, lift, lifted, trusted=(self._passed[events] + 1).bit_count() > 1)
+        self._passed[events] = 0 if outcome.networks else self._passed[events] + 1
+        self._fitted += outcome.networks.values()
+        return lifted if lifted and outcome.figures.get("searched") else outcome.networks.get("value", y)
 
-    def _lift(self, index: int, lift: FaceliftInput) -> StageResult:
+    def _lift(
+        self, index: int, lift: FaceliftInput, lifted: Lifted | None = None, trusted: bool = False
+    ) -> StageResult:
         name, label = f"facelift_{self.grid.label(index)}", f"facelift at t = {lift.t:.4g}"
         if self.context.settings.facelift.method == "penalty":
             return self._note(name, index, penalty_rounds(self.context, name, label, lift)[-1])
-        return self._note(name, index, self.context.stage(name, label, GuidedFacelift(self.context, name, lift).start))
+        fit = GuidedFacelift(self.context, name, lift)
+        work = functools.partial(searched_facelift, fit, lifted, trusted) if lifted else fit.start
+        return self._note(name, index, self.context.stage(name, label, work))
 
     def _note(self, name: str, index: int, outcome: StageResult) -> StageResult:
         self.figures[name] = outcome.figures

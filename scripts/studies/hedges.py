@@ -15,6 +15,13 @@ from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor, relu
 
 from cbsde_pl import BlackScholes, Box, DifferentialRates, Problem, Solution
+from cbsde_pl.config.schema import merged_settings
+from cbsde_pl.grid.pricing import Grids
+from cbsde_pl.grid.values import values_at
+from cbsde_pl.problem.constraints.base import allowed
+from cbsde_pl.problem.problem import model_of
+from cbsde_pl.sampling.paths import antithetic, driven, last_visit, simulate
+from cbsde_pl.sampling.random import Stream
 
 RATE, SPOT = 0.03, 100.0
 #: The shares of T at which errors are taken.
@@ -209,3 +216,40 @@ def hedge_errors(name: str, solution: Solution) -> tuple[list[float], list[float
         deltas.append(float((squares[:, 1:].sum().clamp_min(0) / (first * second)[:, 1:].sum()).sqrt()))
         values.append(float(squares[:, 0].mean().clamp_min(0).sqrt()))
     return deltas, values
+
+
+#: Shipped notes, with any overrides, and the times at which their delta is compared with the grid's.
+_QUARTERS = (0, 0.125, 0.25 - 1 / 52, 1.375, 1.5 - 1 / 52, 2.875, 3 - 1 / 52)
+_DAYS = tuple(day / 252 for day in (0, 63, 126, 189, 227, 247))
+NOTES = {
+    "phoenix_2d": (("phoenix_2d",), _QUARTERS),
+    "phoenix_3d": (("phoenix_3d",), _QUARTERS),
+    "reverse_convertible_252": (("reverse_convertible", "problem.parameters.dates=252"), _DAYS),
+    "daily_barrier_3d": (("daily_barrier_3d",), _DAYS),
+    "asian_digital": (("asian_digital",), (0, 0.29, 0.54, 0.71, 0.79, 0.88, 0.96)),
+    "asian_digital_free": (("asian_digital", "problem.constraint=none"), (0, 0.29, 0.54, 0.71, 0.79, 0.88, 0.96)),
+}
+
+
+def note_truth(name: str) -> list[tuple[float, Tensor, Tensor]]:
+    """Just after each of its times: the states of plain paths whose claim still lives, and the grid's delta there."""
+    problem, stream, rows = Problem.from_config(*NOTES[name][0]), Stream("note"), []
+    model, times = model_of(problem), NOTES[name][1]
+    step = driven(model, antithetic(model, stream), stream, 1)
+    for t, value in zip(times, values_at(Grids(model, merged_settings(problem.settings)), times), strict=True):
+        dates = sorted({0.0, t, *(s for s in model.event_times if s < t - 1e-6)})
+        visits = simulate(model, model.x0.repeat(8192, 1), dates, lambda at, end: step(at._replace(x=at.x[~at.ends]), end))
+        x = last_visit(visits).x
+        y, gradient = value.value_and_gradient(x)
+        rows.append((t + 1e-6 * bool(t), x, allowed(model.constraint, x, y, gradient)[:, : model.noises]))
+    return rows
+
+
+def note_errors(truths: list[tuple[float, Tensor, Tensor]], solution: Solution) -> list[float]:
+    """√(Σ|error|² / Σ|delta|²) at each time of ``note_truth``."""
+    errors, names = [], model_of(solution.problem).memory
+    for t, x, exact in truths:
+        market, memory = x.tensor_split([exact.shape[1]], dim=1)
+        found = solution.delta(t, market, **dict(zip(names, memory.T, strict=True)))
+        errors.append(float((found - exact).norm() / exact.norm()))
+    return errors

@@ -115,7 +115,7 @@ class StageModule(pl.LightningModule):
             if "plateau" in self._best:
                 self._plateau.load_state_dict(self._best["plateau"])
             return optimiser
-        rise = max(1, steps // 10)
+        rise = max(1, steps // 4)
         cycle = torch.optim.lr_scheduler.LambdaLR(
             optimiser, lambda step: min((step + 1) / rise, max(0, steps - step) / (steps - rise + 1))
         )

@@ -8,7 +8,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from cbsde_pl.networks.base import Learned, Network
+from cbsde_pl.networks.base import Network
+from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import FitPolicy, tolerance
 from cbsde_pl.search.base import Search
@@ -44,9 +45,9 @@ class GuidedFacelift:
         if lift.exact:
             self.search = lift.exact.search(self.stream, self.effort)
         elif inner and lift.constraint:
-            self.search = search_of(inner.value, lift.constraint, self.stream, self.effort, inner.thin_axes)
+            self.search = self.inner_search(inner)
             few = _SCREEN_POINTS * self.effort * (4 if inner.value.network.span < 3 or lift.has_events else 1)
-            due, deferred = self._screen(inner, self.search(self._inside(x[:few])))
+            due, deferred = self._screen(inner, self.search(self.inside(x[:few])))
             if not due and inner.may_skip:
                 return StageResult({}, self.figures | {"lift": 0.0, "deferred": deferred})
         network, new = context.network(name, lift.moment, everywhere, context.settings.facelift.activation)
@@ -71,22 +72,24 @@ class GuidedFacelift:
             conclude=functools.partial(self._conclude, network),
         ).start(target)
 
-    def _inside(self, x: Tensor) -> Tensor:
+    def inner_search(self, date: InnerDate) -> Search:
+        return search_of(date.value, cast(Constraint, self.lift.constraint), self.stream, self.effort, date.thin_axes)
+
+    def inside(self, x: Tensor) -> Tensor:
         """Outside its region a network's errors would pass for lifts, so points there take the lift of its edge."""
         inner, constraint = self.lift.inner, self.lift.constraint
         if inner is None or constraint is None:
             return x
-        edge = x.clamp(inner.value.network.region.lower, inner.value.network.region.upper)
+        edge = x.clamp(*inner.value.network.region.bounds)
         return torch.where(constraint.movable(x.shape[1]).to(x.device), edge, x) if self.lift.has_events else edge
 
     def _targets(self, x: Tensor) -> Targets:
-        phi, inner, inside = self.lift.phi, self.lift.inner, self._inside(x)
+        phi, inner, inside = self.lift.phi, self.lift.inner, self.inside(x)
         values = phi(x)
         if self.search is not None:
             found = [self.search(block) for block in self.ranks.blocks(inside, self.search.rows)]
             if inner and "edge" not in self.figures:
-                bounds = self.context.distribution.bounds
-                self.figures["edge"] = self.ranks.mean(_gain_at_edge(found[0], inner.value, bounds))
+                self.figures["edge"] = self.gain_at_edge(inner, found[0])
             values = values + (torch.cat([moves.value() for moves in found]) - phi(inside)).clamp_min(0)
         return Targets(x, lambda _: values, functools.partial(self._revise, x, values))
 
@@ -116,29 +119,27 @@ class GuidedFacelift:
         self.figures[GAIN_ADDED] = added = self.ranks.mean(moves.x.new_tensor([min(added, context.size)]))
         # An event may add any gain, and leaves none once it is lifted.
         gain, most = moves.value() - phi, math.inf if value.has_events else date.gain_bound + added
-        seen = self.ranks.mean(value.network.coordinates.weights(x) * gain.square()) ** 0.5
-        due = min(seen, most) >= _SMALLEST_LIFT * context.size
-        return due and seen >= _SMALLEST_TO_ERROR * float(value.network.error), min(
-            self.ranks.mean(gain[::KINDS]), most
+        due = most >= _SMALLEST_LIFT * context.size and self.stands_out(date, x, gain)
+        return due, min(self.ranks.mean(gain[::KINDS]), most)
+
+    def stands_out(self, date: InnerDate, x: Tensor, gain: Tensor) -> bool:
+        network = date.value.network
+        seen = self.ranks.mean(network.coordinates.weights(x) * gain.square()) ** 0.5
+        return bool(seen >= max(_SMALLEST_LIFT * self.context.size, _SMALLEST_TO_ERROR * float(network.error)))
+
+    def gain_at_edge(self, date: InnerDate, moves: Moves) -> float:
+        """For the core points, how much of the lift is lost if moves stop short of the trained region's edge.
+
+        An edge that is a bound of the state space does not count, and nor does a point at which the claim has ended.
+        """
+        moves, objective, frame = moves[::KINDS], moves.objective, date.value.network.coordinates
+        sides = zip(date.value.network.region.bounds, self.context.distribution.bounds, (0.5, -0.5), strict=True)
+        lower, upper = (
+            torch.where((edge - bound.to(edge)).abs() < 0.01 * frame.unit, edge, frame.decode(frame(edge) + step))
+            for edge, bound, step in sides
         )
-
-
-def _gain_at_edge(moves: Moves, value: Learned, bounds: tuple[Tensor, Tensor]) -> Tensor:
-    """For the core points, how much of the lift is lost if moves stop short of the trained region's edge.
-
-    An edge that is a bound of the state space does not count, and nor does a point at which the claim has ended.
-    """
-    moves, objective, network = moves[::KINDS], moves.objective, value.network
-    coordinates = network.coordinates
-    lower, upper = (
-        torch.where(
-            (edge - bound.to(edge)).abs() < 0.01 * coordinates.unit, edge, coordinates.decode(coordinates(edge) + step)
-        )
-        for edge, bound, step in zip((network.region.lower, network.region.upper), bounds, (0.5, -0.5), strict=True)
-    )
-    near = dataclasses.replace(
-        objective, lower=objective.constraint.chart(lower), upper=objective.constraint.chart(upper)
-    )
-    inside = moves.under(near)
-    inside.offer(torch.zeros_like(moves.v[:, None]))
-    return (moves.value() - inside.value()).clamp_min(0) * ~value.ends(objective.constraint.state(moves.x))
+        chart = objective.constraint.chart
+        inside = moves.under(dataclasses.replace(objective, lower=chart(lower), upper=chart(upper)))
+        inside.offer(torch.zeros_like(moves.v[:, None]))
+        alive = ~date.value.ends(objective.constraint.state(moves.x))
+        return self.ranks.mean((moves.value() - inside.value()).clamp_min(0) * alive)

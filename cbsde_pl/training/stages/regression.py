@@ -16,6 +16,7 @@ from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import Fit, FitPolicy, noise_share
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.modules.base import FitPlan, StageModule, StageResult
+from cbsde_pl.training.starts import take_best_start
 
 _SCALES = ("step_scale", "rate_scale")
 
@@ -62,6 +63,7 @@ class Regression:
         """The first round's module. Its ``finish`` gives the next round's, or the result."""
         context, network, policy, x = self.context, self.network.requires_grad_(False), self.policy, self.data[0].x
         policy.step_scale, policy.rate_scale = (context.latest_figure(self.name, key, 1.0) for key in _SCALES)
+        take_best_start(network, context.trends, x, guess, context.ranks.sum)
         context.centre(network, (guess - network.value(x))[::KINDS])
         if network.uses_hidden:
             weights = self._refit(x, guess, trained=False)
