@@ -50,7 +50,7 @@ class Run:
 
     @property
     def model(self) -> Model:
-        return model_of(self.stated).watched(self.dates)
+        return self.surface.grid.bound(model_of(self.stated))
 
     @property
     def stated(self) -> Problem:

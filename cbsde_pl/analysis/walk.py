@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -23,8 +23,9 @@ from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance, is_whole
+from cbsde_pl.sampling.watching import Watch, WatchedStep
 from cbsde_pl.scheme.linearisation import linearise
-from cbsde_pl.scheme.targets import INSIDE
+from cbsde_pl.scheme.targets import INSIDE, Step
 from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.exact import ExactFacelift
@@ -88,6 +89,8 @@ class Walk:
     searched: frozenset[int]
     stream: Stream
     check_interrupts: Callable[[], None] = lambda: None
+    #: Whether paths are pushed back from barriers where that pays.
+    pushes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
@@ -144,6 +147,27 @@ class Walk:
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
         """The step from ``index`` is about to take ``paths`` to ``later``."""
 
+    def step_at(self, index: int) -> Step:
+        unlimited = index + 1 == self.grid.last and self.model.constraint is None
+        payoff = self.model.payoff if unlimited else None
+        return Step.on_grid(self.model, self.grid, index, self.surface.after[index + 1], payoff)
+
+    def watched(self, index: int, x: Tensor) -> WatchedStep:
+        """The step from states x (n, d), on a grid that is bridged."""
+        step = self.step_at(index)
+        return cast(Watch, step.watch).over(step.t, step.h, x, step.value if self.pushes else None)
+
+    def pass_barriers(self, paths: Paths, step: WatchedStep) -> None:
+        """Each path goes on in every way that it may, with the chance of that in its discount factor."""
+        _, support, rows, chances, x = step.outcomes(paths.x, self.stream)
+        if self.model.constraint is not None and self.model.constraint.proportional and len(rows):
+            paths.discount = paths.discount * (-support).exp()
+            value = self.surface.after[self.surface.index_at(step.t + step.h)].value(x)
+            support = support * torch.zeros_like(support).index_add(0, rows, chances * value)
+        paths.add("cost", support)
+        paths.keep(rows)
+        paths.x, paths.discount = x, paths.discount * chances
+
     def motion(self, paths: Paths, y: Tensor, share: float, later: float) -> Tensor:
         """The Brownian motion (n, d) at a later share of T, for paths whose values are y (n,)."""
         return bridge_step(paths.w, paths.ends[paths.rows], share, later, self.stream)
@@ -172,10 +196,12 @@ class Walk:
         db = (w - paths.w) * math.sqrt(model.maturity)
         x = advance(model, t, x, h, db, self.stream, self.grid.pieces, state.drift)
         discount, weight = paths.discount * (state.rate * h).exp(), self.mixture.weight(w, end / model.maturity)
-        later = dataclasses.replace(paths, x=x, discount=discount, weight=weight)
+        later = dataclasses.replace(paths, x=x, w=w, discount=discount, weight=weight)
+        if self.grid.bridged:
+            self.pass_barriers(later, self.watched(index, paths.x))
         self.stepped(paths, later, index, state)
-        paths.x, paths.w, paths.discount, paths.weight = x, w, later.discount, weight
-        return x
+        vars(paths).update(vars(later))
+        return paths.x
 
 
 def binding_dates(model: Model, surface: Surface, inner: bool) -> frozenset[int]:

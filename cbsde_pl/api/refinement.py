@@ -20,6 +20,8 @@ from cbsde_pl.errors import AccuracyWarning, InputError
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.time_grid import make_grid
+from cbsde_pl.sampling.watching import watch_of
+from cbsde_pl.scheme.breaks import switching_times
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
@@ -38,6 +40,10 @@ _MORE_PATHS = 8
 _DATES = 20
 #: The same for events that happen always, unless time.dates is a count.
 _WATCHED_DATES = 96
+#: Where the bridge watches the barriers, this share of them will do.
+_BRIDGED_SHARE = 0.5
+#: Nothing is extrapolated then, if the facelifts at those dates add less than this share of the price.
+_SMALL_LIFTS = 5e-4
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
 #: If that is above this share of the price, twice the dates are solved for too.
@@ -68,6 +74,10 @@ def is_continuous(model: Model, settings: Settings) -> bool:
     return settings.time.dates == CONTINUOUS or model.always
 
 
+def _always_chosen(model: Model) -> bool:
+    return any(event.always and event.is_choice for event in model.events)
+
+
 def _with_dates(settings: Settings, dates: Any, factor: int = 1) -> Settings:
     substeps = settings.time.substeps
     return dataclasses.replace(settings, time=TimeSettings(dates, substeps and substeps * factor))
@@ -86,7 +96,7 @@ def resolve_dates(model: Model, settings: Settings, rounded: bool) -> Settings:
     return _with_dates(settings, -(-dates // 4) * 4) if rounded else settings
 
 
-def first_settings(model: Model, settings: Settings) -> Settings:
+def first_settings(model: Model, settings: Settings, bridged: bool = False) -> Settings:
     """Those of the first induction."""
     dates = settings.time.dates
     if settings.tolerance and not settings.check.enabled:
@@ -96,19 +106,23 @@ def first_settings(model: Model, settings: Settings) -> Settings:
     if not (model.always or settings.facelift.inner):
         raise InputError("time.dates=continuous needs a facelift at every date. Drop facelift.inner=false.")
     if not isinstance(dates, int):
-        return _with_dates(settings, _WATCHED_DATES if model.always else _DATES)
+        watched = (
+            max(4, int(_WATCHED_DATES * _BRIDGED_SHARE)) if bridged and not _always_chosen(model) else _WATCHED_DATES
+        )
+        return _with_dates(settings, watched if model.always else _DATES)
     if dates < 4:
         message = f"time.dates={dates} is too few for an event that happens always, so {2 * dates} are taken."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return _with_dates(settings, dates if dates >= 4 else 2 * dates)
 
 
-def with_listed_dates(model: Model, given: Settings, chosen: Settings) -> Settings:
-    """Dates that are ``given`` as a list beside an event that happens always join each count that is ``chosen``."""
-    if not (model.always and isinstance(given.time.dates, list)):
+def with_listed_dates(model: Model, given: Settings, chosen: Settings, switches: Sequence[float] = ()) -> Settings:
+    """Beside an event that happens always, its ``switches`` and a ``given`` list join each ``chosen`` count."""
+    dates, maturity = given.time.dates if model.always and isinstance(given.time.dates, list) else [], model.maturity
+    if not (dates or switches):
         return chosen
-    listed = make_grid(model.maturity, given.time.dates, 1, model.maturity).times
-    return _with_dates(chosen, list(make_grid(model.maturity, chosen.time.dates, 1, model.maturity, listed).times))
+    listed = make_grid(maturity, dates, 1, maturity, switches).times
+    return _with_dates(chosen, list(make_grid(maturity, chosen.time.dates, 1, maturity, listed).times))
 
 
 def may_correct(settings: Settings) -> bool:
@@ -123,7 +137,10 @@ class Refinement:
 
     def __init__(self, model: Model, settings: Settings, device: torch.device, rules: Rules) -> None:
         self.model, self.settings, self.device, self.rules = model, settings, device, rules
-        self.continuous, self.first = is_continuous(model, settings), first_settings(model, settings)
+        # The paper's step knows no bridge, and nor did a run that was begun before format 3.
+        self.bridged = not rules.rounded and settings.dbdp.scheme == "trapezoid" and watch_of(model) is not None
+        self.switches = [] if rules.rounded else switching_times(model)
+        self.continuous, self.first = is_continuous(model, settings), first_settings(model, settings, self.bridged)
         self.attempts, self.stored_seconds, self.check_seconds = 0, 0.0, 0.0
         self._found = self._discretised(self.first)
 
@@ -138,9 +155,8 @@ class Refinement:
         return best
 
     def _discretised(self, settings: Settings) -> Discretisation:
-        return discretise(
-            self.model, with_listed_dates(self.model, self.settings, settings), self.device, self.rules.graded
-        )
+        settings = with_listed_dates(self.model, self.settings, settings, self.switches)
+        return discretise(self.model, settings, self.device, self.rules.graded, self.bridged)
 
     def _solve(self, settings: Settings) -> Attempt:
         fine = self._attempt(settings)
@@ -148,6 +164,10 @@ class Refinement:
             return fine
         if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
             return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": 0.0})
+        if self.bridged and not _always_chosen(self.model):
+            lifts = fine.estimate.means["between"] if fine.estimate else math.inf if self.model.constraint else 0.0
+            if lifts <= _SMALL_LIFTS * price_scale(self.model, fine.surface, fine.price):
+                return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": abs(lifts)})
         dates = settings.time.dates
         middle, coarse = (self._attempt(_with_dates(settings, dates // factor, factor)) for factor in (2, 4))
         found = _extrapolated(fine, middle, coarse)

@@ -17,16 +17,22 @@ from cbsde_pl.error_bar.check import check_figures, price_scale, too_large
 from cbsde_pl.error_bar.convexity import is_convex
 from cbsde_pl.error_bar.delta_error import NestedSimulation
 from cbsde_pl.errors import AccuracyWarning, RunDirectoryError
+from cbsde_pl.networks.composite import Composite
+from cbsde_pl.networks.perceptron import Perceptron
 from cbsde_pl.networks.surface import Surface, evaluate
 from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.description import describe
-from cbsde_pl.problem.problem import Problem, model_of
+from cbsde_pl.problem.problem import Model, Problem, model_of
 from cbsde_pl.report.market import fit_error
 from cbsde_pl.report.understood import understood_lines
+from cbsde_pl.sampling.distribution import TrainingDistribution
+from cbsde_pl.sampling.random import Stream
+from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.settings import Settings
 from cbsde_pl.storage.directory import FORMAT_VERSION, NewerFormatError, Rules, RunDirectory
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.torch_state import torch_defaults
+from cbsde_pl.training.fitting import Fitter
 from cbsde_pl.training.observers import Observers
 
 
@@ -52,16 +58,14 @@ def run_solver(
             surface, result = Surface.from_record(finished[0], model, config["facelift"]), finished[1]
         else:
             with _collected() as notes:
-                refinement = Refinement(model, settings, ranks.device, rules)
+                refinement = None if ends_at_once(model) else Refinement(model, settings, ranks.device, rules)
                 fitter = opened.begin(config, fingerprint(problem) if directory else {}, 0, progress, observers)
                 if (understood := dict(understood_lines(problem))) and directory:
                     ranks.on_rank_zero(lambda: directory.note_understood(understood))
-                attempt = refinement.run(fitter)
-                surface, result = attempt.surface, _conclude(refinement, attempt)
-            seconds = refinement.stored_seconds + time.monotonic() - began
+                surface, result = _solved(refinement, fitter) if refinement else _ended(model, settings)
+            seconds = (refinement.stored_seconds if refinement else 0.0) + time.monotonic() - began
             notes = list(dict.fromkeys([*model.cautions(), *notes]))
-            result |= {"seconds": seconds, "warnings": notes, "understood": understood, "stages": attempt.stages}
-            result |= fit_error(problem)
+            result |= {"seconds": seconds, "warnings": notes, "understood": understood} | fit_error(problem)
             if directory:
                 ranks.on_rank_zero(lambda: directory.finish(surface.record(), result))
     for note in result.get("warnings", []) if ranks.rank == 0 else []:
@@ -116,17 +120,39 @@ def _collected() -> Iterator[list[str]]:
         yield notes
 
 
+def ends_at_once(model: Model) -> bool:
+    return bool(model.opening.ends) and not any(event.is_choice for event in model.events_at(0.0))
+
+
+def _ended(model: Model, settings: Settings) -> tuple[Surface, dict[str, Any]]:
+    """Nothing is left after t = 0, so the networks are 0, and every state but x0 lies outside their region."""
+    frame = TrainingDistribution(model, settings.sampling.spread, Stream("survey")).coordinates(0.0)
+    nothing = Perceptron(frame, 1, "silu").successor(frame, model.x0[None]).requires_grad_(False)
+    grid = TimeGrid((0.0, model.maturity), (0, 1), events=(0,))
+    surface = Surface(grid, {0: nothing}, {0: Composite(nothing, model.events_at(0.0), 0.0), 1: nothing})
+    result = _first_figures(model, surface)
+    result |= {"backward_price": result["price"], "extrapolation": 0.0, "solves": 0, "stages": {}}
+    return surface, result | {"error": 0.0, "lower_bound": None, "lower_bound_stderr": None}
+
+
+def _first_figures(model: Model, surface: Surface) -> dict[str, Any]:
+    x0 = model.x0.to(surface.final.size.device)[None]
+    value, gradient = evaluate(surface.blend(0.0), x0)
+    delta = allowed(model.constraint, x0, value, gradient)[0, : model.noises].tolist()
+    return {"format_version": FORMAT_VERSION, "version": __version__, "price": float(value), "delta": delta}
+
+
+def _solved(refinement: Refinement, fitter: Fitter) -> tuple[Surface, dict[str, Any]]:
+    attempt = refinement.run(fitter)
+    return attempt.surface, _conclude(refinement, attempt) | {"stages": attempt.stages}
+
+
 def _conclude(refinement: Refinement, attempt: Attempt) -> dict[str, Any]:
     settings, surface, context = refinement.settings, attempt.surface, attempt.context
-    model = refinement.model.watched(surface.grid.date_times)
+    model, began = surface.grid.bound(refinement.model), time.monotonic()
     surface.shift_start(attempt.price - attempt.backward)
-    x0, began = model.x0.to(context.ranks.device)[None], time.monotonic()
-    value, gradient = evaluate(surface.blend(0.0), x0)
-    result = {
-        "format_version": FORMAT_VERSION,
-        "version": __version__,
-        "price": float(value),
-        "delta": allowed(model.constraint, x0, value, gradient)[0, : model.noises].tolist(),
+    result = _first_figures(model, surface)
+    result |= {
         "backward_price": attempt.backward,
         "extrapolation": attempt.extrapolation,
         "solves": refinement.attempts,

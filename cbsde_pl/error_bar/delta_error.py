@@ -16,6 +16,7 @@ from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.paths import Visit, antithetic, driven, last_visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches
+from cbsde_pl.sampling.watching import Watch, watch_of
 from cbsde_pl.search.network_search import NetworkSearch
 
 #: The shares of T at which the error is estimated, and the error at which a run warns.
@@ -76,8 +77,10 @@ class NestedSimulation:
         model, surface, traded = self.model, self.surface, self._traded
         dim = int(traded.sum())
         count = dim * -(-_POINTS // (dim * self.ranks))
+        index, watch = surface.index_at(t), self._watch
         x = start = self._points(t, count, stream)
-        index = surface.index_at(t)
+        if watch:
+            x = start = watch.living(t, h := surface.grid.times[index + 1] - t, x)
         # What is traded on a date with events is the hedge after them.
         blend = surface.within(index, t) if index in surface.grid.events else surface.blend(t)
         value, delta = evaluate(blend, x)
@@ -91,6 +94,8 @@ class NestedSimulation:
         for edge in model.dynamics.edges:  # a step beside a bound is not smooth in its start
             bump[:, edge.axis] *= 5 if edge.reachable else 1
         up, down = (model.dynamics.confine(start + sign * bump) for sign in (1, -1))
+        if watch:  # the value has a kink at a barrier, so a difference stays on one side
+            up, down = (torch.where(watch.alive(t, h, point)[:, None], point, start) for point in (up, down))
         gaps, (height, gradient) = [], evaluate(surface.within(index, t), start)
 
         def tradable(slopes: Tensor) -> Tensor:
@@ -144,6 +149,10 @@ class NestedSimulation:
         return living(last_visit(visits))
 
     @property
+    def _watch(self) -> Watch | None:
+        return watch_of(self.model) if self.surface.grid.bridged else None
+
+    @property
     def _traded(self) -> Tensor:
         """(d,) bool. A factor's sensitivity is no part of the hedge, unless there is nothing else."""
         traded = self.model.dynamics.is_traded
@@ -174,7 +183,23 @@ class NestedSimulation:
                 ends = (self._along_grid(t, part.repeat(2 * pairs, 1), end, stream) for part in blocks)
                 return torch.cat([function(u).view(2 * pairs, -1).mean(0) for u in ends])
             branches = (Branches(model, part, pairs, stream, smooth and lattice) for part in blocks)
-            return torch.cat([each.mean(function, t, end - t, 1) for each in branches])
+            return torch.cat([each.mean(watched(function, each.x, end), t, end - t, 1) for each in branches])
+
+        def watched(function: Callable[[Tensor], Tensor], start: Tensor, end: float) -> Callable[[Tensor], Tensor]:
+            if self._watch is None:
+                return function
+            step = self._watch.over(t, end - t, start, surface.after[last].value)
+            if end == times[last]:
+                return functools.partial(step.value, function, stream=stream)
+
+            def rate(u: Tensor) -> Tensor:
+                """After a touch the driver acts on the rebate, as the value at the step's end allows for."""
+                cash, _, rows, chances, alive = step.outcomes(u, stream)
+                ended = (1 - torch.zeros_like(cash).index_add(0, rows, chances)).clamp_min(1e-9)
+                rates = ended * model.driver.reduced(end, u, cash / ended, 0 * u)
+                return rates.index_add(0, rows, chances * function(alive)) if len(rows) else rates
+
+            return rate
 
         # Early on, the errors are small and the inner paths long, so more of them are needed to see any.
         early = t < model.maturity / 2 and most == _PAIRS and surface.after[last].network.uses_hidden

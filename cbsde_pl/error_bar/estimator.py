@@ -77,7 +77,7 @@ class Estimator:
         return pays(paths.ends)
 
     def _pooled(self, blocks: list[Paths], control: Tensor) -> Estimate:
-        names = ("residual", "martingale", "search", "pieces", "quadrature", "held", "lift")
+        names = ("residual", "martingale", "search", "pieces", "quadrature", "held", "lift", "between")
         sums = {name: torch.cat([paths.sums[name] for paths in blocks]) for name in names}
         residual, count, simulation = sums["residual"], len(control), self.simulation
         mean, variance = residual.mean(), residual.var() / count

@@ -38,16 +38,20 @@ class ForwardSimulation(Walk):
 
     def date(self, paths: Paths, index: int, constraint: Constraint) -> Moves | None:
         before, after, x = self.surface.unlifted(index, self.model), self.surface.after[index], paths.x
-        value, gradient = after.value_and_gradient(x[:512:2])
-        excess, under = gradient - constraint.hedge(x[:512:2], value, gradient), before.value(x[:512:2]) - value
-        paths.faults.append(torch.stack([excess.norm(dim=1).mean(), under.relu().mean(), gradient.norm(dim=1).mean()]))
+        if not after.is_searched:  # which has no faults of these kinds
+            value, slope = after.value_and_gradient(few := x[:512:2])
+            excess, under = slope - constraint.hedge(few, value, slope), before.value(few) - value
+            paths.faults.append(torch.stack([excess.norm(dim=1).mean(), under.relu().mean(), slope.norm(dim=1).mean()]))
         if index in self.searched:
             moves, dates = self.moves_at(index, constraint, x), sorted(self.searched)
             stride = -(-len(dates) // _AUDITED_DATES)
             if dates.index(index) % stride == stride // 2:
                 # What one date's search leaves, the next one's mostly finds, so the misses do not simply add up.
                 self._audit(paths, moves, generations=30, factor=math.sqrt(stride))
-            paths.add("residual", self._valued(paths, moves) - after.value(x))
+            value = self._valued(paths, moves)
+            paths.add("residual", value - after.value(x))
+            if self.grid.bridged and all(event.always for event in self.model.events_at(self.grid.times[index])):
+                paths.add("between", value - before.value(x))
             return moves
         if self.surface.lifted(index):
             paths.add("residual", before.value(x) - after.value(x))
@@ -69,14 +73,15 @@ class ForwardSimulation(Walk):
         paths.add("search", torch.zeros_like(moves.score).index_copy(0, rows, gains) * factor * len(moves) / len(rows))
 
     def stepped(self, paths: Paths, later: Paths, index: int, state: Linearised) -> None:
-        payoff = self._finish(later) if index + 1 == self.grid.last else None
+        payoff = self._finish(later) if index + 1 == self.grid.last and len(later.x) else self.step_at(index).payoff
         step = Step.on_grid(self.model, self.grid, index, self.surface.after[index + 1], payoff)
         growth, (expected, bias) = (state.rate * step.h).exp(), self._expectation(step, paths.x, state.drift)
         paths.add("residual", growth * expected + self._driver(paths, index, step, state) - state.y)
         paths.add("pieces", growth * bias)
-        later.add("martingale", step.value(later.x))
-        paths.add("martingale", -growth * expected)
-        if index + 1 in self.grid.dates:
+        if not self.grid.events:
+            later.add("martingale", step.value(later.x))
+            paths.add("martingale", -growth * expected)
+        if index + 1 in self.grid.dates and len(later.x):
             date = self.grid.dates[self.grid.dates.index(index + 1) - 1]
             if self.surface.lifted(date) and date not in self.grid.events:
                 later.add("lift", self.surface.after[date].value(later.x) - self.surface.before[date].value(later.x))
@@ -105,7 +110,8 @@ class ForwardSimulation(Walk):
         counts = (1,) if self.whole else (2 * step.pieces, step.pieces, step.pieces // 2)
         for block, drifts in zip(*(part.split(Branches.rows(x, pairs)) for part in (x, drift)), strict=True):
             branches = step.branches(block, pairs, self.stream)
-            parts.append(torch.stack(branches.means(step.value, step.t, step.h, counts, drifts, step.slope(branches))))
+            arrival = step.arrival(block, self.stream)
+            parts.append(torch.stack(branches.means(arrival, step.t, step.h, counts, drifts, step.slope(branches))))
         means = torch.cat(parts, dim=1)
         if self.whole:
             return means[0], 0 * means[0]
@@ -136,7 +142,11 @@ class ForwardSimulation(Walk):
             there, slope = evaluate(blend, u, gradient=driver.uses_delta)
             carry = (drifts * slope * ((u / x).nan_to_num(0.0, 0.0, 0.0) if in_logs else 1.0)).sum(1)
             rest = driver.reduced(s, u, there, slope) - driver.running_part(s, u, y, delta) - rates * there - carry
-            rests.append((rest.view(copies, -1).mean(0) - opening) * (rate * (s - step.t)).exp())
+            rest = rest.view(copies, -1) - opening
+            if step.watch:
+                watched = step.watch.over(step.t, s - step.t, paths.x, step.value)
+                rest = rest * watched.survival(u, self.stream).view_as(rest)
+            rests.append(rest.mean(0) * (rate * (s - step.t)).exp())
         # What the strategy loses by holding the rate and the drift over the step, by Simpson's rule.
         held = step.h / 6 * (4 * rests[0] + rests[1])
         paths.add("held", held)

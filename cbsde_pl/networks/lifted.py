@@ -20,6 +20,7 @@ class Lifted(Learned):
 
     unlifted: Learned
     searcher: Callable[[Learned], Any] | None = None
+    offset: float = 0.0
     has_events = is_searched = True
 
     @functools.cached_property
@@ -27,7 +28,7 @@ class Lifted(Learned):
         return self.searcher and self.searcher(self.unlifted)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"unlifted": self.unlifted, "searcher": self.searcher}
+        return {key: value for key, value in vars(self).items() if key != "search"}
 
     @property
     def network(self) -> Network:
@@ -36,11 +37,11 @@ class Lifted(Learned):
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
         """Without the problem there is no search, and the events say what is missing."""
-        return self.search.values(x) if self.search else self.unlifted.value(x)
+        return self.offset + (self.search.values(x) if self.search else self.unlifted.value(x))
 
     def differentiable(self, x: Tensor) -> Tensor:
         """A move's end depends on its start in a way that no graph holds, so its slope comes from differences."""
-        plain, lifted = self.unlifted.differentiable(x), self.value(x.detach())
+        plain, lifted = self.offset + self.unlifted.differentiable(x), self.value(x.detach())
         rows = (lifted > plain + 1e-5 * self.network.size).nonzero()[:, 0]
         if not len(rows):
             return plain

@@ -140,6 +140,7 @@ class RampNetwork(Network):
 
     def _fixed_inputs(self, x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
         """The raw inputs and the baskets, which the optimiser leaves alone."""
+        x = x.T.contiguous().T  # with each coordinate in one piece, torch is several times as fast on so few of them
         inputs = [self.coordinates(x).to(self.head.dtype)]
         if self.coordinates.any_logged:
             inputs.append(self.coordinates.linear(x).to(self.head.dtype))

@@ -91,13 +91,14 @@ class Surface:
     def search_by(self, searcher: Callable[[Learned], Any]) -> None:
         """Give the facelifts that are not fitted their search, which is not stored."""
         for index in [index for index, value in self.after.items() if value.is_searched]:
-            self.after[index] = Lifted(cast(Lifted, self.after[index]).unlifted, searcher)
+            self.after[index] = dataclasses.replace(cast(Lifted, self.after[index]), searcher=searcher)
 
     def knocked_out(self, barriers: Sequence[Event] | None) -> "Surface":
         """With the rebate beyond ``barriers`` that are watched always, where the networks hold only a continuation."""
+        times, slack = self.grid.times, _SLACK * self.grid.times[-1]
         before, after = (
-            {index: Composite(network, barriers, self.grid.times[index]) for index, network in side.items()}
-            for side in (self.before, self.after)
+            {index: Composite(network, barriers, times[index] + later) for index, network in side.items()}
+            for side, later in ((self.before, slack), (self.after, 0.0))
         )
         return Surface(self.grid, dict(before), dict(after))
 
@@ -118,7 +119,8 @@ class Surface:
             "regular": list(self.grid.regular or ()),
             "pieces": self.grid.pieces,
             "events": list(self.grid.events),
-            "shift": 0.0 if self.lifted(0) or 0 not in self.grid.events else float(self.after[0].offset),
+            "bridged": self.grid.bridged,
+            "shift": float(self.after[0].offset) if self.after[0].has_events else 0.0,
             "before": {index: value.network.record() for index, value in self.before.items()},
             "after": {i: v.network.record() for i, v in self.after.items() if self.lifted(i) and not v.is_searched},
             "searched": [index for index, value in self.after.items() if value.is_searched],
@@ -133,11 +135,10 @@ class Surface:
             tuple(record["dates"]),
             tuple(record.get("regular", ())) or None,
             record.get("pieces", DEFAULT_PIECES),
+            tuple(record.get("events", ())),
+            record.get("bridged", False),
         )
-        surface = cls(
-            dataclasses.replace(grid, events=tuple(record.get("events", ()))), {**before}, {**before, **after}
-        )
-        model = model and model.watched(grid.date_times)
+        surface, model = cls(grid, {**before}, {**before, **after}), model and grid.bound(model)
         for index in {*surface.grid.events} - {*after}:
             limited = model and model.limit_at(grid.times[index]) is not None and facelift["inner"]
             surface.after[index] = surface.unlifted(index, model).truncated(facelift["truncate"] if limited else None)

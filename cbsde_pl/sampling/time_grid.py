@@ -10,6 +10,7 @@ from typing import Any
 from cbsde_pl.errors import InputError
 from cbsde_pl.input_limits import MAX_STEPS
 from cbsde_pl.problem.events.base import SAME_TIME
+from cbsde_pl.problem.problem import Model
 
 #: The last step of a graded grid, as a share of T.
 _LAST_STEP = 1 / 160
@@ -31,6 +32,8 @@ class TimeGrid:
     pieces: int = 1
     #: The indices of the dates before T that have events.
     events: tuple[int, ...] = ()
+    #: Whether the steps see the barriers that are watched always. If not, something stands in for them at the dates.
+    bridged: bool = False
 
     @property
     def last(self) -> int:
@@ -48,6 +51,10 @@ class TimeGrid:
     def listed(self) -> tuple[int, ...]:
         """The indices of the dates and their sub-steps, which are the times that a user sees."""
         return self.regular or tuple(range(len(self.times)))
+
+    def bound(self, model: Model) -> Model:
+        """The model as this grid's dates see it."""
+        return model if self.bridged else model.watched(self.date_times)
 
     def label(self, index: int) -> str:
         """What names the stages at a time. Grading does not change the labels of the other times."""
@@ -78,7 +85,7 @@ class TimeGrid:
             tuple(bisect.bisect_left(times, self.times[i]) for i in old)
             for old in (self.dates, self.listed, self.events)
         )
-        return TimeGrid(tuple(times), dates, regular, self.pieces, events)
+        return TimeGrid(tuple(times), dates, regular, self.pieces, events, self.bridged)
 
     def graded(self) -> "TimeGrid":
         """With steps split until none spans over half of the time to the next event or T, but for a short last one."""

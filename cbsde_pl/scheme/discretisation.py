@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -33,10 +33,13 @@ class Discretisation:
     model: Model
 
 
-def discretise(model: Model, settings: Settings, device: torch.device, graded: bool = True) -> Discretisation:
+def discretise(
+    model: Model, settings: Settings, device: torch.device, graded: bool = True, bridged: bool = False
+) -> Discretisation:
     """Raises NoFinitePriceError for a claim that no capital covers. The result does not depend on the seed."""
     stream, maturity = Stream("survey", device=device), model.maturity
-    watched = model.watched(make_grid(maturity, settings.time.dates, 1, maturity, model.event_times).times)
+    dates = make_grid(maturity, settings.time.dates, 1, maturity, model.event_times)
+    watched = replace(dates, bridged=bridged).bound(model)
     distribution = TrainingDistribution(model, settings.sampling.spread, stream)
     coordinates, x = distribution.coordinates(maturity), distribution.sample(maturity, 4096, stream)
 
@@ -79,7 +82,7 @@ def discretise(model: Model, settings: Settings, device: torch.device, graded: b
             distribution.far_moves = (torch.cat(starts), torch.cat(ends))
             distribution.moves_early = model.driver.has_running_part and len(starts[-1]) > 4 * len(starts[0])
         size = max(size, *sizes)
-    grid = choose_grid(model, distribution, settings, stream, size or 1.0, graded)
+    grid = replace(choose_grid(model, distribution, settings, stream, size or 1.0, graded), bridged=bridged)
     directions = main_directions(claim, x, coordinates.unit)
     return Discretisation(distribution, grid, size or 1.0, directions, terminal, watched)
 

@@ -18,7 +18,7 @@ _RATE_TO_ERROR = 1.0
 #: A shorter fit could not recover from the peak rate, and gets a lower one in proportion.
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
-_AIM, _STEP_SCALES = 0.8, (0.3, 1.5)
+_AIM, _STEP_SCALES = 0.8, (0.4, 2.0)
 #: A further round, with twice the steps, follows one that left this many tolerances.
 _ROUNDS, _FAR_OFF = 3, 1.3
 #: A round that leaves more than this share of the error has stalled.
@@ -79,6 +79,8 @@ class FitPolicy:
     noisy: bool
     #: Whether the targets are smoother than the last stage's. If splines fail then, it is not for lack of knots.
     smoother: bool = False
+    #: Whether noisy targets take several times the usual moves.
+    dear: bool = False
     #: Handed from one stage to the next of its kind, which is much like it.
     step_scale: float = 1.0
     rate_scale: float = 1.0
@@ -108,17 +110,12 @@ class FitPolicy:
         steps = self.iterations * factor * 2**self.rounds * (_UNTRAINED_STEPS if untrained else 1)
         rate = min(_RATE_TO_ERROR * (self.first.error / size) + 1e-9, peak_rate * min(1, steps / _STEPS_FOR_PEAK))
         # Noisy targets are cheap, and must not be learnt by heart. Searched ones are dear.
-        sets = math.log2(steps / _STEPS_FOR_POINTS) + 1 if self.noisy else 2 * untrained
+        sets = math.log2(steps / _STEPS_FOR_POINTS) + 1 - 2 * self.dear if self.noisy else 2 * untrained
         return steps, self.rate_scale * rate, min(sets, _MOST_SETS)
 
     def refits(self, trained: Callable[[], Fit]) -> bool:
         """Whether least squares follows a round. Where it had sufficed, the steps only tried to better it."""
         return self.kept.excess > 1 or trained().error < self.kept.error / 2
-
-    @staticmethod
-    def tries_splines(plain: Fit, in_use: bool, trained: bool) -> bool:
-        """Whether they join a ``plain`` fit of the hidden layer. Those not ``in_use`` wait for a round to fail."""
-        return plain.excess > 1 if in_use else trained and plain.excess > _FAR_OFF
 
     @staticmethod
     def keeps_splines(plain: Fit, both: Fit) -> bool:
@@ -132,7 +129,7 @@ class FitPolicy:
         if before.excess > 1:
             self.rate_scale = self.rate_scale / 3 if harmed else min(1.0, self.rate_scale * 1.25)
             if not (harmed or self.rounds or self.new):  # only a typical round says what the next stage needs
-                change = min(max(fit.excess / _AIM, 0.5), 1.5) if progress else 0.5
+                change = min(max(fit.excess / _AIM, 0.5), 1.5) if progress else 1.0
                 self.step_scale = min(max(self.step_scale * change, _STEP_SCALES[0]), _STEP_SCALES[1])
         # The hidden layers slow every later evaluation, so they are first taken into use for a clear gain only.
         keep = progress or (hidden and fit.error < before.error)

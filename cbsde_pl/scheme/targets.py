@@ -1,5 +1,6 @@
 """Regression targets of a second-order DBDP step."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,9 +10,11 @@ from torch import Tensor
 from cbsde_pl.networks.base import Learned
 from cbsde_pl.problem.events.base import Value
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.time_grid import TimeGrid
 from cbsde_pl.sampling.transitions import Branches, advance, is_whole
+from cbsde_pl.sampling.watching import Watch, watch_of
 from cbsde_pl.scheme.running import RunningIntegral
 
 #: A value with jumps or narrow kinks gets so many times the moves.
@@ -32,12 +35,15 @@ class Step:
     pieces: int = 1
     #: Whether the step ends on events.
     before_events: bool = False
+    #: Of the barriers that act within it.
+    watch: Watch | None = None
 
     @staticmethod
     def on_grid(model: Model, grid: TimeGrid, index: int, following: Learned, payoff: Value | None) -> "Step":
         """The step that starts at the grid's time ``index``."""
         t, end = grid.times[index : index + 2]
-        return Step(model, t, end - t, following, payoff, grid.pieces, index + 1 in grid.events)
+        watch = watch_of(model) if grid.bridged else None
+        return Step(model, t, end - t, following, payoff, grid.pieces, index + 1 in grid.events, watch)
 
     @property
     def exact(self) -> Value | None:
@@ -51,7 +57,8 @@ class Step:
 
     @property
     def _jumps(self) -> bool:
-        return self.exact is not None and not self.following.is_searched
+        bridged = self.watch and all(e.always and e.steady for e in self.model.events_at(self.t + self.h))
+        return self.payoff is not None or (self.following.has_events and not (self.following.is_searched or bridged))
 
     @property
     def rough(self) -> bool:
@@ -84,9 +91,25 @@ class Step:
     def value(self, x: Tensor) -> Tensor:
         return (self.exact or self.following.value)(x)
 
+    def arrival(self, x: Tensor, stream: Stream) -> Value:
+        """``value`` at the ends of moves from x (n, d), branch after branch, with what barriers do on the way."""
+        if self.watch is None:
+            return self.value
+        return functools.partial(self.watch.over(self.t, self.h, x, self.value).value, self.value, stream=stream)
+
+    def living(self, x: Tensor) -> Tensor:
+        """Training points x (n, d), without those that lie far beyond a barrier."""
+        return self.watch.living(self.t, self.h, x, KINDS, mirrored=True) if self.watch else x
+
     def running(self, state: tuple[Tensor, ...], pairs: int, stream: Stream) -> Tensor:
         integral = RunningIntegral(self.model, self.t, self.h, self.pieces, stream)
         return integral(state, pairs, float(self.following.network.size))
+
+    def continued(self, x: Tensor, pairs: int, stream: Stream) -> Tensor:
+        """``known_part``: (2, n). Just beyond a barrier it is its own image, as a kink there would spoil delta."""
+        rows, edge, image = self.watch.mirrored(self.t, self.h, x) if self.watch else (x[:0, 0].long(), x[:0], x[:0])
+        parts = torch.stack(self.known_part(torch.cat([x.index_copy(0, rows, image), edge]), pairs, stream))
+        return parts[:, : len(x)].index_copy(1, rows, 2 * parts[:, len(x) :] - parts[:, rows])
 
     def known_part(self, x: Tensor, pairs: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """``known`` and a first guess of y, each (n,), where y = known + h/2·f(t, x, y, z).
@@ -94,24 +117,24 @@ class Step:
         That is y = E[V(X') + ∫f ds], by the trapezoid rule in (y, z) and by Gauss's rule for the running part,
         whose kinks the trapezoid rule would miss. The term z·ΔB of DBDP cancels between antithetic moves.
         """
-        model, driver, t, h = self.model, self.model.driver, self.t, self.h
-        n, dim = len(x), model.noises
-        (start, end), branches = self.ends, self.branches(x, pairs, stream)
-        known = branches.mean(self.value, t, h, self.pieces, self.slope(branches))
-        # The driver is weighted by h, so a few plain moves do for it, each of which needs a gradient.
-        db = stream.normal(n * (max(1, 8 // dim) if driver.uses_delta else 1), dim) * math.sqrt(h)
-        copies = 2 * len(db) // n
-        moved = advance(model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, self.pieces)
-        y, delta = self._state(self.following, moved)
-        closing = driver.reduced(end, moved, self.payoff(moved) if self.payoff else y, delta)
+        driver, t, h, branches = self.model.driver, self.t, self.h, self.branches(x, pairs, stream)
+        known = branches.mean(arrival := self.arrival(x, stream), t, h, self.pieces, self.slope(branches))
+        # The driver is weighted by h, so a few plain moves do for it. An affine one needs only the mean value.
+        moved, ending, slope, copies = x, known, torch.zeros_like(x), 1
+        if not driver.affine:
+            copies = 2 * (max(1, 8 // self.model.noises) if driver.uses_delta else 1)
+            db = stream.normal(len(x) * copies // 2, self.model.noises) * math.sqrt(h)
+            moved = advance(self.model, t, x.repeat(copies, 1), h, torch.cat([db, -db]), stream, self.pieces)
+            ending, slope = self._state(self.following, moved)
+            ending = arrival(moved) if self.payoff or self.watch else ending
+        closing = driver.reduced(self.ends[1], moved, ending, slope)
         opening = paid = torch.zeros_like(known)
         if driver.has_running_part:
             y, delta = self._state(self.following, x)
             paid = self.running((x, y, delta, 0 * y, 0 * x), pairs, stream)
-            opening = driver.running_part(start, x, y, delta)
-            closing = closing - driver.running_part(end, moved, y.repeat(copies), delta.repeat(copies, 1))
-        closing = closing.view(copies, n).mean(0)
-        tame = self._taming(x, known)
+            opening = driver.running_part(self.ends[0], x, y, delta)
+            closing = closing - driver.running_part(self.ends[1], moved, y.repeat(copies), delta.repeat(copies, 1))
+        closing, tame = closing.view(copies, -1).mean(0), self._taming(x, known)
         return known + tame * (paid + h / 2 * (closing - opening)), known + tame * (paid + h * closing)
 
     def _taming(self, x: Tensor, y: Tensor) -> Tensor | float:

@@ -26,7 +26,6 @@ class Search:
 
     #: A mean gain under this share of φ's size is not worth a heuristic's time.
     negligible = 1e-5
-    lowest_first = False
     #: Whether it keeps a table that serves every later batch of points.
     tabulates = False
 
@@ -54,12 +53,6 @@ class Search:
         if not len(rows):
             return False
         few = 128 * self.effort
-        if self.lowest_first:
-            # A rare kind of point that others' moves do not suit is most likely among the lowest.
-            lowest = torch.zeros_like(rows, dtype=torch.bool).index_fill_(
-                0, moves.score[rows].argsort()[: few // 8], True
-            )
-            rows = torch.cat([rows[lowest], rows[~lowest]])
         for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
             if not moves.improve(part, heuristic).mean() > self.negligible * self.objective.size / self.effort:
                 return False

@@ -21,28 +21,24 @@ class FunctionSearch(Search):
     ``normals`` (m, d) are directions in which φ changes most.
     """
 
-    lowest_first = True
     _ZOOMS = 10
 
     def __init__(self, objective: Objective, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int):
         super().__init__(objective, stream, effort)
-        chart = objective.constraint.chart
-        self.origin, self.lines = chart(coordinates.origin), self.directions(normals)
+        chart, self.lines = objective.constraint.chart, self.directions(normals)
         self.far, self.local = distance_grid(_FAR, effort * (4 if self.dim == 1 else 1)), distance_grid(_LOCAL, effort)
         count = (1024 if self.dim < 4 else 256) * effort
         candidates = coordinates.decode(stream.normal(count, self.width) * (0.5 + 5 * stream.uniform(count, 1) ** 2))
         self.candidates = chart(candidates).clamp(objective.lower, objective.upper)
         self.heights = objective.function(self.candidates)
-        #: Restarts are costly, so they stop once they have failed to gain in so many blocks of points.
-        self.restarting, self.stuck_trials = self.dim > 1, 2 * (self.dim > 1)
+        #: Restarts are costly, so they stop once they have failed to gain in a block of points.
+        self.restarting = self.dim > 1
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.rough(x)
         self.refine(moves, 3)
         if self.restarting:
             self.restarting = self.attempt(moves, lambda some: heuristics.continuation(some, 12.0, self._improve))
-        if self.stuck_trials:
-            self.stuck_trials = 2 if self._restart_stuck(moves) else self.stuck_trials - 1
         self.refine(moves, 5 * self.effort)
         return moves
 
@@ -75,8 +71,6 @@ class FunctionSearch(Search):
             anywhere.append(lambda m: heuristics.borrow_directions(m, self.known, zooms, stream))
             anywhere.insert(0, lambda m: heuristics.towards_centre(m, self.ends, zooms + 6))
             onward += [lambda m: heuristics.slide(m, zooms)] * (not self.objective.constraint.iterative)
-            onward.append(lambda m: heuristics.stretch(m, zooms))
-            onward.append(lambda m: heuristics.along_cheap_directions(m, self.local, zooms))
             onward.append(lambda m: heuristics.jitter(m, zooms, stream))
         for _ in range(rounds):
             if not self.share(moves):
@@ -88,27 +82,10 @@ class FunctionSearch(Search):
             if not any(gains) and not (moves.score - before).mean() > self.negligible * self.objective.size:
                 return
 
-    def _restart_stuck(self, moves: Moves) -> bool:
-        """Restart the points on a plateau, nearest to higher ground first, for as long as that gains."""
-        rows = (~moves.v.any(1)).nonzero()[:, 0]
-        if not len(rows) or not len(self.ends):
-            return False
-        ends = self.ends[self.stream.integers(len(self.ends), 128)]
-        cheap = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), moves.x[rows])
-        heuristics.to_candidates(cheap, ends, self.objective.function(ends))
-        rows = rows[(cheap.score - moves.score[rows]).argsort(descending=True)]
-        for count, part in enumerate(rows.split(max(256, len(rows) // 4))):
-            gain = moves.improve(part, lambda some: heuristics.continuation(some, 12.0, self._improve)).mean()
-            if not gain > self.negligible * self.objective.size / self.effort:
-                return count > 0
-        return True
-
     def _explore(self, moves: Moves) -> None:
         heuristics.to_candidates(moves, self.candidates, self.heights)
         if self.dim > 1:
             heuristics.along_directions(moves, self.lines, self.far, self._ZOOMS, find_jumps=True)
-            # These are often exact, and what they left for rounding would set all the other heuristics going.
-            heuristics.to_levels(moves, self.origin, self.far, self._ZOOMS + 6)
 
     def _improve(self, restart: Moves) -> None:
         if not restart.v.any():

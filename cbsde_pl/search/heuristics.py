@@ -32,21 +32,6 @@ def along_directions(moves: Moves, directions: Tensor, grid: Tensor, zooms: int,
         moves.line(ray(direction[None] / (direction / moves.objective.unit).abs().max()), grid, zooms, find_jumps)
 
 
-def to_levels(moves: Moves, origin: Tensor, grid: Tensor, zooms: int) -> None:
-    """Raise all assets under a level to it, or lower all those above it, as a worst-of or a best-of needs."""
-    unit, axes, logs = moves.objective.unit, moves.objective.axes, moves.objective.constraint.logarithmic
-    frames = [(origin[axes].mean(), unit[axes].mean())]
-    if (logs or (origin[axes] > 0).all()) and origin[axes].std() > 1e-9 * origin[axes].abs().mean():
-        frames.append((origin, unit[axes].mean() if logs else origin * (unit / origin)[axes].mean()))
-    for base, step in frames:
-        for cut in (torch.clamp_min, torch.clamp_max):
-
-            def path(t: Tensor, base: Tensor = base, step: Tensor = step, cut: Callable[..., Tensor] = cut) -> Tensor:
-                return filled(moves.objective.constraint, cut(base + t[..., None] * step - moves.x[:, None], 0))
-
-            moves.line(path, grid, zooms, find_jumps=True)
-
-
 def to_candidates(moves: Moves, candidates: Tensor, heights: Tensor) -> None:
     """Go to the best of ``candidates`` (m, d), where φ is ``heights`` (m,). It costs one more value of φ a point."""
     best, rows = [], block_rows(max(1, 2**18 // candidates.numel()), candidates.numel(), candidates.device)
@@ -68,26 +53,6 @@ def borrow_directions(moves: Moves, known: Tensor, zooms: int, stream: Stream) -
 def towards_centre(moves: Moves, ends: Tensor, zooms: int) -> None:
     """Search the line to the middle of other moves' ``ends`` (m, d), which finds the near side of a small hill."""
     moves.line(ray(ends.mean(0) - moves.x), torch.linspace(0, 1, 11, dtype=torch.float64), zooms, find_jumps=True)
-
-
-def stretch(moves: Moves, zooms: int) -> None:
-    """Scale the move, then shift its components together: all that are not 0, and the ones that set its cost."""
-    moves.line(ray(moves.v.clone()), _STRETCHES, zooms)
-    size = moves.v.abs()
-    longest = size.amax(1, keepdim=True)
-    for direction in (moves.v.sign() * longest, moves.v * (size >= 0.98 * longest)):
-        moves.line(ray(direction, moves.v.clone()), _STRETCHES - 1, zooms)
-    # A cap on all components, since an L1 ball charges for the longest one only.
-    v = moves.v.clone()[:, None]
-    moves.line(lambda t: v.clamp(-(t * longest)[..., None], (t * longest)[..., None]), _STRETCHES[:7], zooms)
-
-
-def along_cheap_directions(moves: Moves, grid: Tensor, zooms: int) -> None:
-    """Under a net limit, assets may move together at little cost: shift all by its weights, or fill up to them."""
-    unit = moves.objective.unit
-    for weights in moves.objective.constraint.cheap_directions(len(unit)).to(unit):
-        moves.line(ray((weights / (weights / unit).abs().max())[None], moves.v.clone()), grid, zooms, find_jumps=True)
-        moves.offer(filled(moves.objective.constraint, moves.v[:, None]))
 
 
 def filled(constraint: Constraint, v: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class LineSearch(Search):
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.start(x)
-        for rows, (nodes, best) in self._near(x):
+        for rows, (nodes, best) in (near for near in self._near(x) if len(near[0])):
             start = moves.x[rows, :1]
             above = torch.searchsorted(nodes[:-1], start[:, 0])
             ends = nodes[torch.stack([best[0, (above - 1).clamp_min(0)], best[1, above]], dim=1)]
@@ -45,6 +45,11 @@ class LineSearch(Search):
     def values(self, x: Tensor) -> Tensor:
         values, rows = self._value.value(x), torch.cat([rows for rows, _ in self._near(x)])
         return values.index_copy(0, rows, self(x[rows]).value()) if len(rows) else values
+
+    @property
+    def idle(self) -> bool:
+        """Whether no table so far has a move."""
+        return not any(hull[1] > hull[0] for *_, hull in self._tables.values())
 
     def _near(self, x: Tensor) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
         """For each memory among the states x (n, d): the rows that lie where its table has moves, and that table."""

@@ -53,7 +53,10 @@ class EdgeSearch(Search):
             some = x[: _PILOT // 2][place :: len(edges)]
             ends = cross(edge, value.t, some, constraint, torch.ones_like(x[0]), 1e20)
             some.lerp_(ends, 1 - 1e-3 ** stream.uniform(len(some), 1))
-        self.decision = _Crossings(model, value.t, network).tuned(x, network.coordinates.scale, size, _NEGLIGIBLE * size)
+        self.decision = _Crossings(model, value.t, network).tuned(
+            x, network.coordinates.scale, size, _NEGLIGIBLE * size
+        )
+        self.idle = not self.decision.tactics
 
     def __call__(self, x: Tensor) -> Moves:
         moves = self.start(x)

@@ -142,7 +142,7 @@ class Induction(Recursion[Learned]):
         """A quick search is audited on the first, second, fourth... date with the same events."""
         settings, events = self.context.settings, tuple(self.model.events_at(lift.t))
         plain = settings.search.effort == 1 and settings.facelift.truncate is None
-        lifted = Lifted(y, functools.partial(quick_search, self.model)) if y.has_events and index and plain else None
+        lifted = Lifted(y, functools.partial(quick_search, self.model)) if y.has_events and plain else None
         outcome = self._lift(index, lift, lifted, trusted=(self._passed[events] + 1).bit_count() > 1)
         self._passed[events] = 0 if outcome.networks else self._passed[events] + 1
         self._fitted += outcome.networks.values()

@@ -238,7 +238,9 @@ def note_truth(name: str) -> list[tuple[float, Tensor, Tensor]]:
     step = driven(model, antithetic(model, stream), stream, 1)
     for t, value in zip(times, values_at(Grids(model, merged_settings(problem.settings)), times), strict=True):
         dates = sorted({0.0, t, *(s for s in model.event_times if s < t - 1e-6)})
-        visits = simulate(model, model.x0.repeat(8192, 1), dates, lambda at, end: step(at._replace(x=at.x[~at.ends]), end))
+        visits = simulate(
+            model, model.x0.repeat(8192, 1), dates, lambda at, end: step(at._replace(x=at.x[~at.ends]), end)
+        )
         x = last_visit(visits).x
         y, gradient = value.value_and_gradient(x)
         rows.append((t + 1e-6 * bool(t), x, allowed(model.constraint, x, y, gradient)[:, : model.noises]))

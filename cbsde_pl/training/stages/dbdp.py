@@ -33,27 +33,24 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
     pairs = step.pairs(context.hyperparameters.branches)
     stream = context.stream(name, "moves", own=True)
 
-    def known_part(x: Tensor) -> list[Tensor]:
-        parts = [step.known_part(block, pairs, stream) for block in ranks.blocks(x, Branches.rows(x, pairs))]
-        return [torch.cat(column) for column in zip(*parts, strict=True)]
-
     def targets(x: Tensor) -> tuple[Targets, Tensor]:
-        known, guess = known_part(x)
+        blocks = ranks.blocks(x := step.living(x), Branches.rows(x, pairs))
+        known, guess = torch.cat([step.continued(block, pairs, stream) for block in blocks], dim=1)
         return Targets(x, lambda network: step.target(known, x, network)), guess
 
     def conclude(x: Tensor, target: Tensor, figures: dict[str, float]) -> StageResult:
         if step.t:
             context.level(y, x[::KINDS], (target - y.value(x))[::KINDS])
         else:  # the core is one point, so the slope there is taken from points close by
-            near = context.distribution.core(step.h / 4, len(first.x) // 2, stream)
-            context.level(y, near, targets(near)[0].values(y) - y.value(near))
+            near = targets(context.distribution.core(step.h / 4, len(first.x) // 2, stream))[0]
+            context.level(y, near.x, near.values(y) - y.value(near.x))
         residual = (target - y.value(x))[::KINDS]
         allowed = _NOISE * max(abs(ranks.mean(target[::KINDS])), context.size) * math.sqrt(step.h / maturity)
         for _ in range(_MOST_SAMPLES):
             if ranks.mean(residual.square()) <= allowed**2 * len(residual) * ranks.size:
                 break
-            core = context.distribution.core(step.t, len(first.x), stream)
-            residual = torch.cat([residual, targets(core)[0].values(y) - y.value(core)])
+            core = targets(context.distribution.core(step.t, len(first.x), stream))[0]
+            residual = torch.cat([residual, core.values(y) - y.value(core.x)])
         context.centre(y, residual)
         return StageResult({"y": y}, figures)
 
@@ -61,20 +58,21 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
-    left = (horizon - step.t) / maturity
+    # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
+    left = 1.0 if step.kinked else (horizon - step.t) / maturity
     iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
     return Regression(
         context,
         name,
         y,
-        FitPolicy(iterations, new, noisy=True, smoother=not step.model.driver.has_running_part),
+        FitPolicy(iterations, new, noisy=True, dear=step.rough, smoother=not step.model.driver.has_running_part),
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
-        # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
-        tolerance=tolerance(step.h / (horizon - step.t), 1.0 if step.kinked else left, y.span, new, facelift=False),
+        tolerance=tolerance(step.h / (horizon - step.t), left, y.span, new, facelift=False),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
+        kind="kinked_" * step.kinked,
     ).start(guess)
 
 

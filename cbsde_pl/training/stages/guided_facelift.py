@@ -139,6 +139,8 @@ class GuidedFacelift:
             for edge, bound, step in sides
         )
         chart = objective.constraint.chart
+        if not ((moves.v != 0) & ((moves.ends < lower) | (moves.ends > upper))).any():
+            return self.ranks.mean(0 * moves.score)
         inside = moves.under(dataclasses.replace(objective, lower=chart(lower), upper=chart(upper)))
         inside.offer(torch.zeros_like(moves.v[:, None]))
         alive = ~date.value.ends(objective.constraint.state(moves.x))

@@ -58,15 +58,19 @@ class Regression:
     tolerance: float
     module: Callable[[FitPlan], StageModule]
     conclude: Callable[[Tensor, Tensor, dict[str, float]], StageResult]
+    #: Stages of one kind hand on what they have learnt of the steps that they need.
+    kind: str = ""
 
     def start(self, guess: Tensor) -> StageModule:
         """The first round's module. Its ``finish`` gives the next round's, or the result."""
         context, network, policy, x = self.context, self.network.requires_grad_(False), self.policy, self.data[0].x
-        policy.step_scale, policy.rate_scale = (context.latest_figure(self.name, key, 1.0) for key in _SCALES)
+        policy.step_scale, policy.rate_scale = (
+            context.latest_figure(self.name, self.kind + key, 1.0) for key in _SCALES
+        )
         take_best_start(network, context.trends, x, guess, context.ranks.sum)
         context.centre(network, (guess - network.value(x))[::KINDS])
         if network.uses_hidden:
-            weights = self._refit(x, guess, trained=False)
+            weights = self._refit(x, guess)
             policy.begin(weights.fit)
             return self._round(weights)
         unfitted = copy.deepcopy(network.state_dict())
@@ -98,7 +102,7 @@ class Regression:
             for part in (*self.data, self.fresh[0]):
                 part.revise(network)
             target = self._joined()[1]
-            weights = self._refit(x, target, trained=True)
+            weights = self._refit(x, target)
         keep, again = policy.judge(policy.kept if weights is before else weights.fit, before.solver.hidden)
         weights = weights if keep else self._restore(before)
         if again and not last:
@@ -108,16 +112,16 @@ class Regression:
         if not keep and (before.solver.hidden or network.uses_splines):
             before.solver.repeat(target[: len(before.solver.x)])
         figures = {"fit_error": float(network.error), "fresh_error": policy.kept.error, "rounds": policy.rounds}
-        return self.conclude(x, target, figures | {key: getattr(policy, key) for key in _SCALES})
+        return self.conclude(x, target, figures | {self.kind + key: getattr(policy, key) for key in _SCALES})
 
-    def _refit(self, x: Tensor, target: Tensor, trained: bool) -> _Weights:
+    def _refit(self, x: Tensor, target: Tensor) -> _Weights:
         """Least squares on the hidden layer, and perhaps on the splines with it."""
         network, before = self.network, copy.deepcopy(self.network.state_dict())
         plain = self._solve(x, target, hidden=True, splines=False)
-        if not (network.has_splines and self.policy.tries_splines(plain.fit, network.uses_splines, trained)):
+        if not (network.uses_splines and plain.fit.excess > 1):
             return plain
         network.load_state_dict(before)
-        both = self._solve(x, target, hidden=True, splines=True, turns=int(network.uses_splines))
+        both = self._solve(x, target, hidden=True, splines=True, turns=1)
         return both if self.policy.keeps_splines(plain.fit, both.fit) else self._restore(plain)
 
     def _solve(self, x: Tensor, target: Tensor, hidden: bool, splines: bool, turns: int = 0) -> _Weights:

@@ -20,5 +20,5 @@ def searched_facelift(fit: GuidedFacelift, lifted: Lifted, trusted: bool) -> Sta
             return fit.start()
         missed = context.ranks.mean(gaps[::KINDS])
     gain, edge = context.ranks.mean(moves.value() - lift.phi(x)), fit.gain_at_edge(date, moves)
-    searched = context.ranks.any(bool(len(moves.moved)))[0]
+    searched = context.ranks.any(not lifted.search.idle)[0]
     return StageResult({}, {"lift": gain, "edge": edge, "deferred": missed, "searched": float(searched)})
