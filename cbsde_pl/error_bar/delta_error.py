@@ -29,7 +29,7 @@ _FLAT = 0.01
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
 _POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
-_EARLY_FACTOR = 4
+_EARLY_FACTOR = 2
 #: The driver is integrated over about so many steps at most.
 _MOST_STEPS = 20
 #: In standard deviations over the time left.

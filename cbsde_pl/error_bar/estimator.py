@@ -12,7 +12,7 @@ from cbsde_pl.error_bar.forward import ForwardSimulation
 
 _BLOCK = 2048
 #: The control variate's own mean is taken on so many times as many paths, which are far cheaper.
-_CONTROL_PATHS = 256
+_CONTROL_PATHS = 128
 #: Standard errors in the bar. More than 1.96, since residuals have heavier tails than a normal law.
 STANDARD_ERRORS = 2.5
 

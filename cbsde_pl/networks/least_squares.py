@@ -33,12 +33,14 @@ class LeastSquares:
     total: Total
     hidden: bool = True
     splines: bool = True
+    #: Multiplies the weights of the points.
+    emphasis: Tensor | float = 1.0
 
     @torch.no_grad()
     def fit(self, target: Tensor, turn: bool = False) -> None:
         """With ``turn`` the baskets take a Gauss-Newton step too: gradient descent stalls on them."""
         network, x = self.network, self.x
-        self._weights = network.coordinates.weights(x).sqrt()
+        self._weights = (network.coordinates.weights(x) * self.emphasis).sqrt()
         residual = self._residual(target)[:, None]
         turning = (
             cast(RampNetwork, network) if turn and self.splines and network.has_splines and network.span > 1 else None

@@ -10,7 +10,9 @@ _TOLERANCE = 0.001
 #: The first network fits the kinks, whose errors the first step back smooths away. An inner facelift's are not.
 _FIRST_TOLERANCE, _LIFT_TOLERANCE = 3.0, 0.8
 #: The first round's steps are ``iterations`` times the error in tolerances, between these factors.
-_LEAST_STEPS, _MOST_STEPS = 0.05, 4.0
+_FEWEST_STEPS, _MOST_STEPS = 2.0, 4.0
+#: Or this factor, where splines alone are within the tolerance.
+_TOKEN_STEPS = 0.05
 #: A new network gets at least this factor, and this many times as much if its splines are not enough.
 _NEW_STEPS, _UNTRAINED_STEPS = 2.5, 5
 #: The learning rate for an error as large as the values' scale. Much larger steps would only add noise.
@@ -18,7 +20,7 @@ _RATE_TO_ERROR = 1.0
 #: A shorter fit could not recover from the peak rate, and gets a lower one in proportion.
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
-_AIM, _STEP_SCALES = 0.8, (0.4, 2.0)
+_AIM, _STEP_SCALES = 0.7, (0.25, 1.5)
 #: A further round, with twice the steps, follows one that left this many tolerances.
 _ROUNDS, _FAR_OFF = 3, 1.3
 #: A round that leaves more than this share of the error has stalled.
@@ -88,9 +90,12 @@ class FitPolicy:
     rounds: int = 0
     first: Fit = field(init=False)
     kept: Fit = field(init=False)
+    #: Hidden layers always train, since errors within the tolerance would otherwise pile up in their slope.
+    trains: bool = field(init=False)
 
-    def begin(self, fit: Fit) -> None:
+    def begin(self, fit: Fit, hidden: bool = True) -> None:
         self.first = self.kept = fit
+        self.trains = hidden or fit.excess > 1
 
     def begin_with_splines(self, fit: Fit, size: float, span: int) -> Literal["keep", "undo", "clear"]:
         """What becomes of a ``fit`` of splines alone, along ``span`` axes, to values whose scale is ``size``."""
@@ -99,15 +104,15 @@ class FitPolicy:
         if outgrown:
             self.new, fit = True, Fit(size, fit.allowed)
         hidden_alone = self.new and fit.excess > _NEW_SLACK
-        self.begin(Fit(size + _NEW_SLACK * fit.allowed, fit.allowed) if hidden_alone else fit)
+        self.begin(Fit(size + _NEW_SLACK * fit.allowed, fit.allowed) if hidden_alone else fit, hidden_alone)
         return "keep" if not hidden_alone else "clear" if outgrown else "undo"
 
     def plan(self, size: float, peak_rate: float) -> tuple[float, float, float]:
         """The next round's steps, its learning rate, and the sets of points that it needs."""
         untrained = self.new and (self.rounds > 0 or self.kept.excess > _NEW_SLACK)
-        factor = self.step_scale * min(self.first.excess, _MOST_STEPS) if self.first.excess > 1 else _LEAST_STEPS
-        factor = max(factor, _NEW_STEPS) if self.new else factor
-        steps = self.iterations * factor * 2**self.rounds * (_UNTRAINED_STEPS if untrained else 1)
+        factor = self.step_scale * min(max(self.first.excess, _FEWEST_STEPS), _MOST_STEPS)
+        factor = max(factor, _NEW_STEPS) if self.new else factor if self.trains else _TOKEN_STEPS
+        steps = self.iterations * factor * (_UNTRAINED_STEPS * max(1, self.rounds) if untrained else 2**self.rounds)
         rate = min(_RATE_TO_ERROR * (self.first.error / size) + 1e-9, peak_rate * min(1, steps / _STEPS_FOR_PEAK))
         # Noisy targets are cheap, and must not be learnt by heart. Searched ones are dear.
         sets = math.log2(steps / _STEPS_FOR_POINTS) + 1 - 2 * self.dear if self.noisy else 2 * untrained
@@ -115,7 +120,7 @@ class FitPolicy:
 
     def refits(self, trained: Callable[[], Fit]) -> bool:
         """Whether least squares follows a round. Where it had sufficed, the steps only tried to better it."""
-        return self.kept.excess > 1 or trained().error < self.kept.error / 2
+        return self.trains or trained().error < self.kept.error / 2
 
     @staticmethod
     def keeps_splines(plain: Fit, both: Fit) -> bool:
@@ -126,10 +131,10 @@ class FitPolicy:
         """Whether to keep a round's ``fit`` over the last, which may have used ``hidden`` layers, and to go on."""
         before = self.kept
         progress, harmed = fit.error < _PROGRESS * before.error, fit.error > before.error / _PROGRESS
-        if before.excess > 1:
+        if self.trains:
             self.rate_scale = self.rate_scale / 3 if harmed else min(1.0, self.rate_scale * 1.25)
             if not (harmed or self.rounds or self.new):  # only a typical round says what the next stage needs
-                change = min(max(fit.excess / _AIM, 0.5), 1.5) if progress else 1.0
+                change = min(max(fit.excess / _AIM, 0.7), 1.5 if progress else 1.0)
                 self.step_scale = min(max(self.step_scale * change, _STEP_SCALES[0]), _STEP_SCALES[1])
         # The hidden layers slow every later evaluation, so they are first taken into use for a clear gain only.
         keep = progress or (hidden and fit.error < before.error)

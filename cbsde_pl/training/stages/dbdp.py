@@ -58,8 +58,7 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
-    # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
-    left = 1.0 if step.kinked else (horizon - step.t) / maturity
+    left = (horizon - step.t) / maturity
     iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
     return Regression(
         context,
@@ -69,10 +68,13 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
-        tolerance=tolerance(step.h / (horizon - step.t), left, y.span, new, facelift=False),
+        # A payoff's delta is large around its kinks, which excuses a larger error there. An event's need not be.
+        tolerance=tolerance(step.h / (horizon - step.t), 1.0 if step.kinked else left, y.span, new, facelift=False),
         module=lambda plan: DBDPStepModule(plan, y),
         conclude=conclude,
         kind="kinked_" * step.kinked,
+        # Early on, the paths fill little of the trained region.
+        off_paths=max(0.25, step.t / maturity),
     ).start(guess)
 
 

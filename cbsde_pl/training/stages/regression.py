@@ -60,6 +60,8 @@ class Regression:
     conclude: Callable[[Tensor, Tensor, dict[str, float]], StageResult]
     #: Stages of one kind hand on what they have learnt of the steps that they need.
     kind: str = ""
+    #: For the hidden layers, the weight of the points that are not near the paths. The mean of all is 1.
+    off_paths: float = 1.0
 
     def start(self, guess: Tensor) -> StageModule:
         """The first round's module. Its ``finish`` gives the next round's, or the result."""
@@ -90,7 +92,8 @@ class Regression:
             self.data.append(self.more(len(self.data)))
         x, target = self._joined()
         encoded = torch.cat([network.encode(block) for block in x.split(network.block)])
-        data = {"x": x, "encoded": encoded, "target": target, "weight": network.coordinates.weights(x)}
+        weight = network.coordinates.weights(x) * self._emphasis(x)
+        data = {"x": x, "encoded": encoded, "target": target, "weight": weight}
         network.requires_grad_().hold_linear_part()
         module = self.module(context.plan(context.drawn_from(f"{self.name} {self.policy.rounds}", data), steps, rate))
         module.finish = lambda: self._finish(before, x, target, last=bool(module.standalone))
@@ -127,13 +130,17 @@ class Regression:
     def _solve(self, x: Tensor, target: Tensor, hidden: bool, splines: bool, turns: int = 0) -> _Weights:
         network, fitter = self.network, self.context.fitter
         fitter.require_finite(self.name, not bool(target.isfinite().all()))
-        solver = LeastSquares(network, x, self.context.ranks.sum, hidden, splines)
+        solver = LeastSquares(network, x, self.context.ranks.sum, hidden, splines, self._emphasis(x) if hidden else 1.0)
         for turn in [True] * turns or [False]:
             solver.fit(target, turn)
             fitter.require_finite(self.name, not bool(torch.isfinite(network.offset + network.head.sum())))
             if (fit := self._measure()).hopeless or network.span == 1:
                 break
         return _Weights(copy.deepcopy(network.state_dict()), solver, fit)
+
+    def _emphasis(self, x: Tensor) -> Tensor:
+        near = self.context.distribution.near_paths(len(x), x.device)
+        return torch.where(near, 2 - self.off_paths, self.off_paths)
 
     def _restore(self, weights: _Weights) -> _Weights:
         self.network.load_state_dict(weights.state)
