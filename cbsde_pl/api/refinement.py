@@ -28,7 +28,7 @@ from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
 from cbsde_pl.storage.directory import Rules
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.fitting import Fitter
-from cbsde_pl.training.induction import Induction, count_stages
+from cbsde_pl.training.induction import Induction, work_of
 
 #: Under a tolerance, at most so many solves follow the first. Each doubles the work on one part of the error.
 MOST_REFINEMENTS = 3
@@ -159,7 +159,8 @@ class Refinement:
         return discretise(self.model, settings, self.device, self.rules.graded, self.bridged)
 
     def _solve(self, settings: Settings) -> Attempt:
-        fine = self._attempt(settings)
+        certain = _always_chosen(self.model) or (self.model.always and not self.bridged)
+        fine = self._attempt(settings, 0.8 if certain else 0.3 * self.continuous)
         if not self.continuous:
             return fine
         if not self.model.always and not any(map(fine.surface.lifted, fine.surface.grid.dates[:-1])):
@@ -169,19 +170,22 @@ class Refinement:
             if lifts <= _SMALL_LIFTS * price_scale(self.model, fine.surface, fine.price):
                 return dataclasses.replace(fine, parts=fine.parts and fine.parts | {"dates": abs(lifts)})
         dates = settings.time.dates
-        middle, coarse = (self._attempt(_with_dates(settings, dates // factor, factor)) for factor in (2, 4))
+        middle, coarse = (
+            self._attempt(_with_dates(settings, dates // factor, factor), 0.6 * (factor == 2)) for factor in (2, 4)
+        )
         found = _extrapolated(fine, middle, coarse)
         enough = found.parts.get("dates", 0.0) <= _DATES_ERROR * price_scale(self.model, fine.surface, found.price)
         if enough or (isinstance(self.settings.time.dates, int) and not self.rules.rounded):  # a given count stands
             return found
         return _extrapolated(self._attempt(_with_dates(settings, 2 * dates)), fine, middle)
 
-    def _attempt(self, settings: Settings) -> Attempt:
+    def _attempt(self, settings: Settings, repeats: float = 0.0) -> Attempt:
+        """``repeats`` times its work is expected to follow it."""
         found = self._found if settings.time == self.first.time else self._discretised(settings)
         model = found.model
         self.attempts += 1
         suffix = f"-{self.attempts}" * (self.attempts > 1)
-        self.fitter.monitor.expect(count_stages(model, settings, found) + settings.check.enabled)
+        self.fitter.monitor.plan(work_of(model, settings, found), settings.check.enabled, repeats)
         context = TrainingContext(
             settings,
             found.distribution,

@@ -52,8 +52,11 @@ class NestedSimulation:
     def errors(self, stream: Stream) -> tuple[list[dict[str, float]], str | None]:
         """The relative root-mean-square error at each time, the least that could be told from 0, and any warning."""
         times = [share * self.model.maturity for share in _SHARES]
+        # A last fixing barely moves an average, so the value is all but a jump. Earlier inner paths stop short of that.
+        grid, network = self.surface.grid, self.surface.after[0].network
+        if network.span > self.model.noises and grid.events and grid.times[grid.events[-1]] > times[-1]:
+            times.append((grid.times[grid.events[-1]] + self.model.maturity) / 2)
         squares, noise, spread, own, values = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
-        network = self.surface.after[0].network
         unit = network.coordinates.unit[self._traded.to(own.device)]
         least = torch.maximum(_FLAT**2 * values, (1e-4 * network.size) ** 2) * unit.pow(-2).mean()
         sizes, entries = torch.maximum(own, least), []

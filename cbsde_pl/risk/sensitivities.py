@@ -222,6 +222,6 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     noise["delta"], means["delta"] = noise["delta"] + (means["delta"] - hedge).abs(), hedge
     absent = left_out(model, by_shifts=True)
     kept = [name for name in GREEKS if name not in absent]
-    greeks = {name: means[name].tolist() for name in kept}
+    greeks: dict[str, Any] = {name: means[name].tolist() for name in kept}
     greeks |= {"noise": {name: noise[name].tolist() for name in kept}, "left_out": absent}
     return with_vega_by_expiry(greeks, vega_expiries(model), *(part["up_to"][: -run.dim] for part in (means, noise)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import Branches, advance
-from cbsde_pl.sampling.watching import WatchedStep, log_moves
+from cbsde_pl.sampling.watching import WatchedStep
 from cbsde_pl.scheme.targets import Step
 
 #: The share by which a face's standard deviation is moved.
@@ -33,7 +33,7 @@ def beside_barriers(
         model, t, x.repeat(len(branches), 1), h, db * math.sqrt(h), stream, 1, drift.repeat(len(branches), 1)
     )
     weights, values = (branches.weights * weight).flatten(), watched.value(step.value, ends, draws.branch())
-    inverse, terms = log_moves(model, t, h, x).inverse(), weights * (values - y.repeat(len(branches)))
+    inverse, terms = _log_moves(model, t, h, x).inverse(), weights * (values - y.repeat(len(branches)))
     cash = inverse @ (terms @ db)
     gammas = inverse @ ((db.T * terms) @ db - terms.sum() * torch.eye(dim).to(x)) @ inverse.T - cash.diag()
     for barrier, faces in enumerate(watched.faces):
@@ -41,6 +41,14 @@ def beside_barriers(
             wider = watched.widened(barrier, face, 1 + _WIDER).value(step.value, ends, draws.branch())
             gammas += weights @ (wider - values) / _WIDER * slope.outer(slope) / size.square().clamp_min(1e-100)
     return cash, gammas
+
+
+def _log_moves(model: Model, t: float, h: float, like: Tensor) -> Tensor:
+    """Row i is what one standard deviation of the i-th increment adds to the assets' logs over a step: (d, d)."""
+    dim = model.noises
+    x0, shocks = model.x0[:dim].to(like).repeat(dim + 1, 1), torch.eye(dim + 1, dim).to(like) * math.sqrt(h)
+    logs = model.dynamics.market.step(t, x0, h, shocks).log()
+    return logs[:-1] - logs[-1]
 
 
 def smile_vegas(

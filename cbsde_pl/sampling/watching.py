@@ -33,7 +33,8 @@ class Watch:
 
     def __init__(self, model: Model) -> None:
         self.model, self.bridges = model, [Bridge(model, event) for event in model.barriers]
-        if not (self.bridges and model.dynamics.exact and all(bridge.flat for bridge in self.bridges)):
+        exact = model.dynamics.exact and model.dynamics.invertible and not model.trades
+        if not (self.bridges and exact and all(bridge.flat for bridge in self.bridges)):
             raise UnsuitableError("no barrier is watched always, or the bridge is not exact for it")
 
     def alive(self, t: float, h: float, x: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ class _Faces:
         margins = bridge.margins(t + h / 2, x0 * (1e-3 * axes).exp())
         #: The margins' slopes in the logs (k, d), and their standard deviations over the step (k,).
         self.slopes = (margins[:-1] - margins[-1]).T / 1e-3 @ axes[:-1]
-        self.sizes = (self.slopes[:, :dim] @ log_moves(bridge.model, t, h, x).T).norm(dim=1)
+        self.sizes = bridge.passage(t, x0, h, x0).size[0]
         #: Whether to push back from each face (n, k). A unit of margin takes ``ways`` (n, k, d) and ``costs``.
         self.pushed = torch.zeros(len(x), len(self.sizes), dtype=torch.bool, device=x.device)
         self.ways, self.costs = x.new_zeros(*self.pushed.shape, x.shape[1]), x.new_zeros(self.pushed.shape)
@@ -124,14 +125,6 @@ class _Faces:
         better &= ends | (memory != edge[:, dim:]).any(1)  # a flag that is set has no barrier left
         rows, face = rows[better], face[better]
         self.pushed[rows, face], self.ways[rows, face], self.costs[rows, face] = True, ways[better], costs[better]
-
-
-def log_moves(model: Model, t: float, h: float, like: Tensor) -> Tensor:
-    """Row i is what one standard deviation of the i-th increment adds to the assets' logs over a step: (d, d)."""
-    dim = model.noises
-    x0, shocks = model.x0[:dim].to(like).repeat(dim + 1, 1), torch.eye(dim + 1, dim).to(like) * math.sqrt(h)
-    logs = model.dynamics.market.step(t, x0, h, shocks).log()
-    return logs[:-1] - logs[-1]
 
 
 def _cheapest_push(constraint: Constraint, edge: Tensor, slopes: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -193,17 +186,19 @@ class WatchedStep:
         cash, support, chances = y.new_zeros(len(y)), y.new_zeros(len(y)), y.new_ones(len(y))
         for place, faces in enumerate(self.faces):
             starts = rows % len(self.x)
-            start, end, normals = faces.bridge.passage(self.t, self.x[starts], self.h, y)
+            passage = faces.bridge.passage(self.t, self.x[starts], self.h, y)
             width = self.widths[place] if self.widths else 1.0
-            passage = Passage(start / width, end / width, normals)
+            passage = Passage(passage.start / width, passage.end / width, passage.normals, passage.size * width)
             if faces.pushed.any():
                 noise, pushed = stream.normal(len(cash), dim), faces.pushed[starts]
                 near = pushed.any(1).nonzero()[:, 0]
                 own, some = starts[near], passage.of(near)
-                depths = some.depths(noise[rows[near]] @ normals[0].T) * faces.sizes * width
+                depths = some.depths(noise[rows[near]] @ passage.normals[0].T) * some.size
                 y = y.index_copy(0, near, y[near] * (depths[..., None] * faces.ways[own]).sum(1).exp())
                 support.index_add_(0, rows[near], chances[near] * (depths * faces.costs[own]).sum(1))
-                passage = Passage(passage.start.masked_fill(pushed, FAR), passage.end.masked_fill(pushed, FAR), normals)
+                passage = passage._replace(
+                    start=passage.start.masked_fill(pushed, FAR), end=passage.end.masked_fill(pushed, FAR)
+                )
             chance = passage.chance()
             hit, left = (chance > _NEVER).nonzero()[:, 0], (chance < 1).nonzero()[:, 0]
             if not len(hit):

@@ -90,7 +90,7 @@ class FitPolicy:
     rounds: int = 0
     first: Fit = field(init=False)
     kept: Fit = field(init=False)
-    #: Hidden layers always train, since errors within the tolerance would otherwise pile up in their slope.
+    #: Hidden layers without splines always train, or errors within the tolerance would pile up in their slope.
     trains: bool = field(init=False)
 
     def begin(self, fit: Fit, hidden: bool = True) -> None:
@@ -120,7 +120,7 @@ class FitPolicy:
 
     def refits(self, trained: Callable[[], Fit]) -> bool:
         """Whether least squares follows a round. Where it had sufficed, the steps only tried to better it."""
-        return self.trains or trained().error < self.kept.error / 2
+        return self.trains or (self.kept.excess > 0.5 and trained().error < self.kept.error / 2)
 
     @staticmethod
     def keeps_splines(plain: Fit, both: Fit) -> bool:

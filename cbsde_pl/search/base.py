@@ -26,6 +26,7 @@ class Search:
 
     #: A mean gain under this share of φ's size is not worth a heuristic's time.
     negligible = 1e-5
+    lowest_first = False
     #: Whether it keeps a table that serves every later batch of points.
     tabulates = False
 
@@ -53,6 +54,8 @@ class Search:
         if not len(rows):
             return False
         few = 128 * self.effort
+        if self.lowest_first:  # a rare kind of point that others' moves do not suit is most likely among the lowest
+            rows = rows[(moves.score[rows].argsort().argsort() >= few // 8).byte().argsort(stable=True)]
         for part in (rows[:few], rows[few:]) if len(rows) > 2 * few else (rows,):
             if not moves.improve(part, heuristic).mean() > self.negligible * self.objective.size / self.effort:
                 return False

@@ -21,6 +21,7 @@ class FunctionSearch(Search):
     ``normals`` (m, d) are directions in which φ changes most.
     """
 
+    lowest_first = True
     _ZOOMS = 10
 
     def __init__(self, objective: Objective, coordinates: Coordinates, normals: Tensor, stream: Stream, effort: int):

@@ -19,8 +19,8 @@ from cbsde_pl.search.network_search import network_objective
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.strategy.decision import Decision
 from cbsde_pl.strategy.edges import cross, edges_at
+from cbsde_pl.strategy.scope import keeps_limit, steepens
 from cbsde_pl.strategy.tactics import Crossing, Tactic
-from cbsde_pl.strategy.timetable import steepens
 
 #: The points on which the crossings are tried, and the mean gain there that earns one its place, in the values' scale.
 _PILOT, _NEGLIGIBLE = 2048, 1e-5
@@ -36,8 +36,9 @@ def quick_search(model: Model, value: Learned) -> Search:
 
 def ends_on_edges(model: Model, t: float, x: Tensor) -> bool:
     """Whether there is no reason for a move at t to end anywhere but on an edge, judged at states x (n, d)."""
-    plain = model.dynamics.lognormal and model.driver.affine and not model.driver.has_running_part
-    return plain and not any(event.has_callables for event in model.events_at(t)) and not steepens(model, t, x)
+    hidden = any(event.has_callables or event.is_choice for event in model.events_at(t))
+    plain = model.driver.affine and not model.driver.has_running_part and keeps_limit(model)
+    return plain and not hidden and not steepens(model, t, x)
 
 
 class EdgeSearch(Search):

@@ -27,6 +27,7 @@ from cbsde_pl.training.stages.guided_facelift import GuidedFacelift
 from cbsde_pl.training.stages.lipschitz import lipschitz_refit
 from cbsde_pl.training.stages.penalty_facelift import penalty_rounds
 from cbsde_pl.training.stages.searched_facelift import searched_facelift
+from cbsde_pl.training.time_left import planned_work
 
 #: Shares of the values' scale that may hang on moves to the edge of the trained region.
 _EDGE_WARNING, _EDGE_ERROR = 2e-3, 1e-2
@@ -36,13 +37,11 @@ _MOST_FIGURES = 21
 V = TypeVar("V")
 
 
-def count_stages(model: Model, settings: Settings, discretisation: Discretisation) -> int:
+def work_of(model: Model, settings: Settings, discretisation: Discretisation) -> list[float]:
+    """Of each stage, for the time left."""
     inner = model.constraint is not None and settings.facelift.inner
-    return (
-        1
-        + discretisation.grid.last
-        + inner * (len(discretisation.grid.dates) - 1) * (1 + bool(settings.facelift.lipschitz))
-    )
+    assets = model.dim - len(discretisation.distribution.discrete)
+    return planned_work(discretisation.grid, assets, inner * (1 + bool(settings.facelift.lipschitz)))
 
 
 class Recursion(Generic[V]):

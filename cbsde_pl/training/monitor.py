@@ -3,11 +3,14 @@
 import contextlib
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from cbsde_pl.training.time_left import TimeLeft
 
 if TYPE_CHECKING:
     from cbsde_pl.training.tensorboard_log import TensorBoardLog
@@ -23,9 +26,11 @@ class Monitor:
         self.total, self.show, self.tensorboard = total, show, tensorboard
         self.done = 0
         self.steps_before = 0
-        self._durations: list[float] = []
+        self._left, self._trained = TimeLeft(deque([1.0] * total)), False
         self._began = self._printed = time.monotonic()
         self._bar: Progress | None = None
+        #: Whether the optimiser's pace says how long the stages take, and when the fit under way began.
+        self._by_steps, self._fit_began = False, 0.0
 
     @contextlib.contextmanager
     def displayed(self) -> Iterator[None]:
@@ -41,14 +46,20 @@ class Monitor:
             yield
 
     def expect(self, stages: int) -> None:
-        """So many more stages are to come."""
-        self.total += stages
+        """So many more stages are to come, which are all alike."""
+        self.plan([1.0] * stages, checked=False)
+
+    def plan(self, work: Sequence[float], checked: bool, repeats: float = 0.0) -> None:
+        """As ``TimeLeft.plan``."""
+        self.total += len(work) + checked
+        self._left.plan(work, checked, repeats)
+        self._by_steps = len(set(work)) > 2
         if self._bar:
             self._bar.update(self._task, total=self.total)
 
     def begin(self, label: str) -> None:
         self._label, self._began = label, time.monotonic()
-        self._display(0.0, force=not self._durations)
+        self._display(0.0, force=not self._trained)
 
     def trained(self, name: str, step: int, steps: int, terms: Mapping[str, Any]) -> None:
         """A stage's module has taken ``step`` of its ``steps``."""
@@ -58,23 +69,26 @@ class Monitor:
             self.tensorboard.scalars(
                 {f"{kind}/{term}": float(value) for term, value in terms.items()}, self.steps_before + step
             )
+        if step <= 10:
+            self._fit_began = time.monotonic()
+        elif step >= 200 and self._by_steps and self._fit_began:
+            self._left.step_seconds = (time.monotonic() - self._fit_began) / (step - 10)
         self._display(0.9 * step / steps)
 
     def advance(self, steps: int) -> None:
         """Move the step axis past a finished fit, so that all fits lie end to end."""
         self.steps_before += steps
+        self._fit_began = 0.0
 
     def end(self, stored: bool) -> None:
         self.done += 1
-        if not stored:
-            self._durations.append(time.monotonic() - self._began)
+        self._trained |= not stored
+        self._left.end(None if stored else time.monotonic() - self._began)
 
     def _display(self, share: float, force: bool = False) -> None:
-        # The first stage is much longer than the others, so it says little about them.
-        usual = self._durations[1:][-20:]
         left = "estimating time left"
-        if usual:
-            seconds = round(sum(usual) / len(usual) * max(0.0, self.total - self.done - share))
+        if (estimate := self._left.seconds(share)) is not None:
+            seconds = round(estimate)
             left = f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02} left"
         if self._bar:
             self._bar.update(self._task, description=self._label, completed=self.done + share, left=left)

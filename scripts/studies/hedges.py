@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -249,7 +250,7 @@ def note_truth(name: str) -> list[tuple[float, Tensor, Tensor]]:
 
 def note_errors(truths: list[tuple[float, Tensor, Tensor]], solution: Solution) -> list[float]:
     """√(Σ|error|² / Σ|delta|²) at each time of ``note_truth``."""
-    errors, names = [], model_of(solution.problem).memory
+    errors, names = [], model_of(cast(Problem, solution.problem)).memory
     for t, x, exact in truths:
         market, memory = x.tensor_split([exact.shape[1]], dim=1)
         found = solution.delta(t, market, **dict(zip(names, memory.T, strict=True)))

@@ -11,27 +11,35 @@ def begun(excess, **options):
     return policy
 
 
+def with_splines(excess):
+    policy = FitPolicy(60, new=False, noisy=True)
+    policy.begin_with_splines(Fit(excess, 1.0), 100.0, 1)
+    return policy
+
+
 def steps(policy):
     return policy.plan(100.0, 0.03)[0]
 
 
 def test_steps_follow_the_error_up_to_a_cap():
-    assert [steps(begun(excess)) for excess in (0.5, 1.5, 3, 50, 5000)] == [3, 90, 180, 240, 240]
+    assert [steps(begun(excess)) for excess in (0.5, 1.5, 3, 50, 5000)] == [120, 120, 180, 240, 240]
     assert [steps(begun(excess, new=True)) for excess in (0.5, 50)] == [150, 1200]
+    assert [steps(with_splines(excess)) for excess in (0.5, 3)] == [3, 180]
 
 
 def test_noisy_points_grow_with_the_steps_and_searched_ones_only_when_learnt_by_heart():
-    noisy, searched = begun(4, step_scale=2.5), begun(4, noisy=False)
-    assert (noisy.plan(100.0, 0.03)[2], searched.plan(100.0, 0.03)[2]) == (3, 0)
+    noisy, searched = begun(4, step_scale=5 / 3), begun(4, noisy=False)
+    assert (noisy.plan(100.0, 0.03)[2], searched.plan(100.0, 0.03)[2]) == pytest.approx((3, 0))
+    assert begun(4, step_scale=5 / 3, dear=True).plan(100.0, 0.03)[2] == pytest.approx(1)
     assert [searched.needs_points(lambda own=own: own**2) for own in (2, 3.9)] == [True, False]
     assert not noisy.needs_points(lambda: 0.0)
 
 
-def test_rounds_double_while_they_make_progress_and_end_at_three():
+def test_rounds_go_on_while_they_make_progress_and_end_at_three():
     policy, seen = begun(40, new=True), []
     for error in (20, 10, 5):
         seen.append((steps(policy), *policy.judge(Fit(error, 1.0), hidden=True)))
-    assert seen == [(1200, True, True), (2400, True, True), (4800, True, False)]
+    assert seen == [(1200, True, True), (1200, True, True), (2400, True, False)]
 
 
 @pytest.mark.parametrize(
@@ -75,13 +83,11 @@ def test_when_hidden_layers_take_over_from_splines(options, excess, span, verdic
     assert (steps(policy) == 1200) == (verdict != "keep")
 
 
-def test_splines_join_hidden_layers_for_a_clear_gain_only():
-    tries, plain = FitPolicy.tries_splines, Fit(4, 1.0)
-    assert [tries(plain, in_use=False, trained=trained) for trained in (False, True)] == [False, True]
-    assert [tries(Fit(error, 1.0), in_use=True, trained=False) for error in (0.9, 1.1)] == [False, True]
+def test_splines_stay_beside_hidden_layers_for_a_clear_gain_only():
+    plain = Fit(4, 1.0)
     assert [FitPolicy.keeps_splines(plain, Fit(error, 1.0)) for error in (1.9, 2.1)] == [True, False]
 
 
-def test_a_fit_that_had_sufficed_is_solved_again_only_if_the_steps_halved_its_error():
-    assert [begun(0.8).refits(lambda error=error: Fit(error, 1.0)) for error in (0.3, 0.5)] == [True, False]
+def test_a_fit_of_splines_that_had_sufficed_is_solved_again_only_if_the_steps_halved_its_error():
+    assert [with_splines(0.8).refits(lambda error=error: Fit(error, 1.0)) for error in (0.3, 0.5)] == [True, False]
     assert begun(2).refits(lambda: Fit(5, 1.0))

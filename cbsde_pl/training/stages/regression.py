@@ -73,7 +73,7 @@ class Regression:
         context.centre(network, (guess - network.value(x))[::KINDS])
         if network.uses_hidden:
             weights = self._refit(x, guess)
-            policy.begin(weights.fit)
+            policy.begin(weights.fit, hidden=not network.uses_splines)
             return self._round(weights)
         unfitted = copy.deepcopy(network.state_dict())
         weights = self._solve(x, guess, hidden=False, splines=True, turns=3 if policy.new else 1)
