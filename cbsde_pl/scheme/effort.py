@@ -112,7 +112,7 @@ class FitPolicy:
         untrained = self.new and (self.rounds > 0 or self.kept.excess > _NEW_SLACK)
         factor = self.step_scale * min(max(self.first.excess, _FEWEST_STEPS), _MOST_STEPS)
         factor = max(factor, _NEW_STEPS) if self.new else factor if self.trains else _TOKEN_STEPS
-        steps = self.iterations * factor * (_UNTRAINED_STEPS * max(1, self.rounds) if untrained else 2**self.rounds)
+        steps = self.iterations * factor * 2**self.rounds * (_UNTRAINED_STEPS if untrained else 1)
         rate = min(_RATE_TO_ERROR * (self.first.error / size) + 1e-9, peak_rate * min(1, steps / _STEPS_FOR_PEAK))
         # Noisy targets are cheap, and must not be learnt by heart. Searched ones are dear.
         sets = math.log2(steps / _STEPS_FOR_POINTS) + 1 - 2 * self.dear if self.noisy else 2 * untrained

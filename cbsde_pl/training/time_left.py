@@ -21,7 +21,8 @@ def planned_work(grid: TimeGrid, assets: int, per_date: int) -> list[float]:
     work, dates, events = [_FIRST if assets > 1 else 1.0], set(grid.dates), set(grid.events)
     for index in reversed(range(grid.last)):
         left = 1 - grid.times[index] / grid.times[-1] if grid.horizon(index) == grid.times[-1] else 1.0
-        work.append(1.0 if assets == 1 else _KINKED if index + 1 in events else max(left, 0.1) ** -0.5)
+        kinked = _KINKED / (1 + ({index, index + 1} <= events))
+        work.append(1.0 if assets == 1 else kinked if index + 1 in events else max(left, 0.1) ** -0.5)
         work += [FACELIFT] * per_date * (index in dates)
     return work
 

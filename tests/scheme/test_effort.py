@@ -35,11 +35,11 @@ def test_noisy_points_grow_with_the_steps_and_searched_ones_only_when_learnt_by_
     assert not noisy.needs_points(lambda: 0.0)
 
 
-def test_rounds_go_on_while_they_make_progress_and_end_at_three():
+def test_rounds_double_while_they_make_progress_and_end_at_three():
     policy, seen = begun(40, new=True), []
     for error in (20, 10, 5):
         seen.append((steps(policy), *policy.judge(Fit(error, 1.0), hidden=True)))
-    assert seen == [(1200, True, True), (1200, True, True), (2400, True, False)]
+    assert seen == [(1200, True, True), (2400, True, True), (4800, True, False)]
 
 
 @pytest.mark.parametrize(

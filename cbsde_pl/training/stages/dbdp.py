@@ -18,6 +18,8 @@ from cbsde_pl.training.stages.regression import Regression, Targets
 _NOISE = 5e-4
 #: The most further samples, each as large as the training set, that are drawn to get there.
 _MOST_SAMPLES = 2
+#: A step shorter than this share of T belongs to a dense schedule.
+_DENSE = 1 / 200
 
 
 def dbdp_step(context: TrainingContext, name: str, step: Step, horizon: float) -> StageModule:
@@ -54,12 +56,14 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
         context.centre(y, residual)
         return StageResult({"y": y}, figures)
 
-    everywhere, x = context.points(name, step.t)
+    # Under a dense schedule a network is much like the last, so neighbouring steps share the work.
+    maturity = step.model.maturity
+    share = 0.5 if step.kinked and step.h < _DENSE * maturity else 1.0
+    everywhere, x = context.points(name, step.t, share)
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
-    fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
-    left = (horizon - step.t) / maturity
-    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
+    fresh, left = context.fresh_points(name, step.t, share), (horizon - step.t) / maturity
+    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left) * share
     return Regression(
         context,
         name,
