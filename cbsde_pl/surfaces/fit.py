@@ -4,7 +4,6 @@ Any positive local volatility is free of arbitrage, so no quote is ever differen
 expiries gets the smoothest spline that fits, and where there are no quotes it keeps the shape of the one before.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -17,7 +16,7 @@ from cbsde_pl.errors import InputError
 from cbsde_pl.surfaces import black
 from cbsde_pl.surfaces.bootstrap import Bootstrap, Targets
 from cbsde_pl.surfaces.carry import Carry
-from cbsde_pl.surfaces.local import CELLS, KNOTS, LocalSurface
+from cbsde_pl.surfaces.local import CURVATURE, KNOTS, SIZE, SLOPE, LocalSurface
 
 #: The error of a good quote's volatility. No price is known to better than this share of the forward, for a year.
 ERROR, _LEAST_PRICE = 1e-3, 1e-7
@@ -32,10 +31,6 @@ _BEND, _TENSION, _CHANGE, _LEVEL = 0.002, 0.02, 0.05, 0.02
 #: A period ends at most so many times as late as it starts, unless it is shorter than this.
 _GROWTH, _SHORTEST = 1.5, 14 / 365
 _HORIZON = 100.0
-
-_SLOPE = np.diff(np.eye(len(KNOTS)), axis=0) * (CELLS / 2) ** 0.5
-_CURVATURE = np.diff(np.eye(len(KNOTS)), 2, axis=0) * (CELLS / 2) ** 1.5
-_SIZE = np.eye(len(KNOTS)) / len(KNOTS) ** 0.5
 
 #: What became of a quote.
 USED, MISSED, CALENDAR, WORTHLESS = range(4)
@@ -77,7 +72,7 @@ class Fit:
     @functools.cached_property
     def judged(self) -> np.ndarray:
         """Which quotes were used, and have a price that pins their volatility."""
-        errors = _errors(self.quotes, np.log(self.quotes.strikes / self.carry.forward(self.quotes.times)))
+        errors = errors_of(self.quotes, np.log(self.quotes.strikes / self.carry.forward(self.quotes.times)))
         used = (self.fates == USED) & (self.fitted > 0)
         return np.asarray(used & (errors <= max(2 * ERROR, np.median(errors[used]) if used.any() else 0)))
 
@@ -96,9 +91,9 @@ class Fit:
 
 def fit(quotes: Quotes, carry: Carry, parity: Parity) -> Fit:
     k = np.log(quotes.strikes / carry.forward(quotes.times))
-    errors = _errors(quotes, k)
+    errors = errors_of(quotes, k)
     fates, fitted = (
-        np.where(_is_telling(k, quotes.vols, quotes.times, errors), USED, WORTHLESS),
+        np.where(is_telling(k, quotes.vols, quotes.times, errors), USED, WORTHLESS),
         np.full(len(k), np.nan),
     )
     times = np.unique(quotes.times[fates == USED])
@@ -124,13 +119,13 @@ def fit(quotes: Quotes, carry: Carry, parity: Parity) -> Fit:
     return Fit(local, carry, expiries, quotes, fitted, fates, parity)
 
 
-def _errors(quotes: Quotes, k: np.ndarray) -> np.ndarray:
+def errors_of(quotes: Quotes, k: np.ndarray) -> np.ndarray:
     vega = np.maximum(black.vega(k, quotes.vols * np.sqrt(quotes.times)), 1e-100)
     errors: np.ndarray = np.sqrt(ERROR**2 + quotes.noise**2 + (_LEAST_PRICE / vega) ** 2)
     return errors
 
 
-def _is_telling(k: np.ndarray, vols: np.ndarray, t: np.ndarray | float, errors: np.ndarray) -> np.ndarray:
+def is_telling(k: np.ndarray, vols: np.ndarray, t: np.ndarray | float, errors: np.ndarray) -> np.ndarray:
     """Whether a price is well above its own error, and so more than the least that can be quoted."""
     root = np.sqrt(t)
     return black.time_value(k, vols * root) > 2.5 * np.maximum(black.vega(k, vols * root), 1e-100) * root * errors
@@ -186,7 +181,7 @@ def _periods(expiries: np.ndarray, variances: np.ndarray, carry: Carry) -> Local
 
 def _smoothed(row: np.ndarray) -> np.ndarray:
     """Without the wiggles that serve one expiry's quotes alone."""
-    smooth: np.ndarray = np.linalg.solve(_SIZE.T @ _SIZE + 1e-5 * _CURVATURE.T @ _CURVATURE, _SIZE.T @ _SIZE @ row)
+    smooth: np.ndarray = np.linalg.solve(SIZE.T @ SIZE + 1e-5 * CURVATURE.T @ CURVATURE, SIZE.T @ SIZE @ row)
     return smooth
 
 
@@ -202,8 +197,8 @@ def _robust_row(
 
     def search(used: np.ndarray, start: np.ndarray, stiffness: float) -> np.ndarray:
         taut = min(stiffness, 1.0) ** 0.25
-        change = taut * _CHANGE**0.5 * _SLOPE
-        parts = [(_BEND * stiffness) ** 0.5 * _CURVATURE, taut * _TENSION**0.5 * _SLOPE, _LEVEL**0.5 * _SIZE]
+        change = taut * _CHANGE**0.5 * SLOPE
+        parts = [(_BEND * stiffness) ** 0.5 * CURVATURE, taut * _TENSION**0.5 * SLOPE, _LEVEL**0.5 * SIZE]
         penalty = np.vstack([*parts, change]), np.concatenate([*(p.sum(1) * level for p in parts), change @ shape])
         weight = min(1.0, _MOST_WEIGHT / ((ERROR / targets.errors[used]) ** 2).sum())
         return bootstrap.search(Targets(*(part[used] for part in targets)), start, penalty, bounds, weight)
@@ -239,41 +234,3 @@ def smiles(found: Fit, times: np.ndarray) -> dict[float, np.ndarray]:
             strikes = np.linspace(0.99 * own.min(), 1.01 * own.max(), 400)
             curves[expiry] = np.stack([strikes, bootstrap.implied_vols(np.log(strikes / found.carry.forward(expiry)))])
     return curves
-
-
-def shifted(found: Fit, shift: float, until: float | None, maturity: float) -> Fit:
-    """With the fitted implied volatilities raised, at all strikes and at the expiries up to ``until``.
-
-    The result is smooth in the shift, and tends to ``found`` with it. It holds up to the ``maturity``. Where the shift
-    would be an arbitrage, the result is as near to it as a local volatility can be.
-    """
-    old, last = found.local, found.expiries[-1]
-    later = old.ends[old.ends > last][:-1]
-    expiries = np.concatenate([found.expiries, later])
-    expiries = expiries[: np.searchsorted(expiries, maturity * (1 - 1e-9)) + 1]
-    local = dataclasses.replace(old, rows=old.rows.copy())
-    before, after = (Bootstrap(old, found.carry, max(last, expiries[-1])) for _ in range(2))
-    matrix = np.vstack([(_BEND / 30) ** 0.5 * _CURVATURE, _TENSION**0.5 * _SLOPE, 1e-2 * _SIZE])
-    for expiry in expiries:
-        before.aim(expiry)
-        after.aim(expiry)
-        base, size = old.rows[before.periods[0]], shift * (until is None or expiry <= until * (1 + 1e-9))
-        before.accept(base)
-        k = old.widths[before.periods[-1]] * 1.5 * np.sinh(np.linspace(-2.5, 2.5, 81))
-        vols = before.implied_vols(k)
-        k, vols = k[vols > 0], vols[vols > 0]
-        if np.interp(0.0, k, vols) + size <= 0.2 * np.interp(0.0, k, vols):
-            raise InputError(
-                f"A shift of {shift:g} leaves little or nothing of the volatility of {np.interp(0.0, k, vols):.3g} at "
-                f"t = {expiry:.4g}. Give a fraction, such as -0.02 for two points."
-            )
-        vols = np.maximum(vols + size, 0.1 * vols)
-        errors = _errors(Quotes(np.full(len(k), expiry), k, vols, 0 * k, 0 * k), k)
-        targets = Targets(*(part[_is_telling(k, vols, expiry, errors)] for part in (k, vols, errors)))
-        row = after.search(targets, base, (matrix, matrix @ base), (base.min() - 1.5, base.max() + 1.5), robust=False)
-        after.accept(row)
-        local.rows[after.periods] = row
-    local.rows[local.ends > expiries[-1]] += row - base
-    moved = shift * (found.quotes.times <= (until or np.inf) * (1 + 1e-9))
-    quotes = found.quotes._replace(vols=found.quotes.vols + moved)
-    return dataclasses.replace(found, local=local, quotes=quotes, fitted=found.fitted + moved)

@@ -11,6 +11,10 @@ from torch import Tensor
 CELLS, CORE = 56, 3.0
 #: The places of its coefficients.
 KNOTS = np.linspace(-1 - 2 / CELLS, 1 + 2 / CELLS, CELLS + 3)
+#: For each of these matrices A, |A·row|² is an integral over the places: of the squared slope, and so on.
+SLOPE = np.diff(np.eye(len(KNOTS)), axis=0) * (CELLS / 2) ** 0.5
+CURVATURE = np.diff(np.eye(len(KNOTS)), 2, axis=0) * (CELLS / 2) ** 1.5
+SIZE = np.eye(len(KNOTS)) / len(KNOTS) ** 0.5
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 

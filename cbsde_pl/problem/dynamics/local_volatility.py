@@ -24,8 +24,9 @@ from cbsde_pl.problem.piecewise import Piecewise, shifted_vols
 from cbsde_pl.problem.pillars import waits
 from cbsde_pl.problem.vol_surface import VolSurface
 from cbsde_pl.surfaces.carry import Carry
-from cbsde_pl.surfaces.fit import Fit, shifted
+from cbsde_pl.surfaces.fit import Fit
 from cbsde_pl.surfaces.local import place_of
+from cbsde_pl.surfaces.shifts import shifted
 from cbsde_pl.surfaces.transition import WIDEST_SCORE
 from cbsde_pl.torch_state import torch_defaults
 
