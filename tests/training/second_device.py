@@ -162,6 +162,10 @@ NOTE = (
     "problem.events=[{type: knock_in, name: hit, when: x < c, at: 2, values: {c: [80, 70]}},"
     " {type: issuer_call, pays: 97, at: [0.5], lag: 3}]",
 )
+SMILE = (
+    "problem.dynamics={type: local_volatility, mu: 0, surface: quotes/made_up_a.csv,"
+    " quanto: {rate: 0.01, fx_vol: 0.1, correlation: 0.3}}",
+)
 WATCHED = "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
@@ -199,6 +203,14 @@ def watched_barrier():
     return float(barrier.value_before(0.25, lambda u: u[:, 0], x).sum())
 
 
+def smile():
+    """Likewise."""
+    x = torch.linspace(80, 120, 12, dtype=torch.float64)[:, None].to(ranks.choose_device(TrainerSettings()))
+    model = Problem.from_config("digital", *SMILE)._model
+    moved = model.dynamics.step(0.1, x, 0.2, x / 1000, model.driver.pricing_drift(0.1, x, 0.2))
+    return float(model.dynamics.to_z(0.3, moved, x).sum())
+
+
 #: A new feature adds a line here.
 CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
@@ -208,6 +220,7 @@ CASES = {
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
     "a callable note": lambda: price("reverse_convertible", *NOTE, "problem.constraint=none"),
+    "a smile": smile,
     "a price by a strategy": quoted,
     "a watched barrier": watched_barrier,
     "the paper's method": lambda: price("ladder_1d", **PAPER),
