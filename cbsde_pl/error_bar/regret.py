@@ -161,14 +161,9 @@ class _Audit:
             return total
         # A push and a touch lead to unlike states, whose nested paths share little of their noise.
         worth = functools.partial(self._worth, care=4)
-        passage = barriers.passage(decision.t - self.h, self.x, self.h, self.x)
-        for j in range(len(barriers.faces)):
-            touches = self.weight * 2 * torch.special.ndtr(-passage.start[:, j]) * (passage.start[:, j] > 0)
-            if not len(rows := (touches > 1e-4 / _PATHS).nonzero()[:, 0]):
-                continue
-            push, gain = barriers.best_push(decision.t, self.x[rows], passage.of(rows), j, decision.phi)
+        for rows, touches, push, gain in barriers.threats(decision.t - self.h, self.x, self.h, decision.phi):
             closeness = 1 / (1 + (gain / (_CLOSE * self.strategy.size)).square())
-            if (chance := touches[rows] * closeness).any():
+            if (chance := self.weight[rows] * touches * closeness).any():
                 picked = self.stream.systematic(chance, -(-count // len(barriers.faces)))
                 judged = Push(*(part[picked] for part in push)).gain(decision.constraint, worth)
                 total += (judged.abs() * (judged * gain[picked] < 0) / closeness[picked]).mean() * chance.sum()

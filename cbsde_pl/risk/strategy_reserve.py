@@ -1,10 +1,13 @@
 """Where a limit's cost arises, and the price of a claim with a level moved, from strategies."""
 
+import dataclasses
 import math
 
 import torch
+from torch import Tensor
 
 from cbsde_pl.error_bar.earnings import Earnings
+from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.rollout import Strategy
@@ -14,25 +17,33 @@ _PATHS = 2**15
 
 
 def lifts(strategy: Strategy, seed: int) -> tuple[list[dict[str, float]], list[float]]:
-    """The mean discounted lifts along paths that make no moves, by date and by asset."""
+    """The mean discounted lifts along paths that make no moves, by date and by asset. A barrier's count at the next."""
     model, timetable = strategy.model, strategy.timetable
-    noise = strategy.noise(Stream(seed, "lifts")).draw(_PATHS)
-    by_date, by_asset, axes = [], model.x0.new_zeros(model.noises), torch.eye(model.dim).double()[: model.noises]
-    for arrival in strategy.replaced(model, moving=False).walk(model.x0.repeat(_PATHS, 1), 0, timetable.last, noise):
-        decision, x = strategy.decisions[arrival.k], arrival.arrived
-        ends, support = decision.moves(x)
-        lift, chart = (
-            arrival.weight * (decision.net(ends, support) - decision.phi(x)) / _PATHS,
-            decision.constraint.chart,
-        )
-        moves = chart(ends) - chart(x)
-        # By what each asset's part of the move would cost alone, or by its length where that is 0 or infinite.
-        alone = decision.constraint.support(moves[:, None] * axes)
-        usable = (alone.sum(1, keepdim=True) > 0) & alone.isfinite().all(1, keepdim=True)
-        shares = torch.where(usable, alone, moves[:, : model.noises].abs())
-        by_asset += lift @ (shares / shares.sum(1, keepdim=True).clamp_min(1e-300))
-        by_date.append({"t": decision.t, "reserve": float(lift.sum())})
+    still = strategy.replaced(dataclasses.replace(model, constraint=None), moving=False)
+    noise, x = still.noise(Stream(seed, "lifts")).draw(_PATHS), model.x0.repeat(_PATHS, 1)
+    by_date, by_asset, dates = [], model.x0.new_zeros(model.noises), {k for group in timetable.groups for k in group}
+    onward = x.new_ones(_PATHS)
+    for arrival in still.walk(x, 0, timetable.last, noise):
+        decision, start = strategy.decisions[arrival.k], timetable.times[arrival.k - 1]
+        (ends, support), chart = decision.moves(arrival.arrived), decision.constraint.chart
+        gain = decision.net(ends, support) - decision.phi(arrival.arrived)
+        parts = [(arrival.weight * gain, chart(ends) - chart(arrival.arrived))]
+        threats = strategy.barriers.threats(start, x, decision.t - start, decision.phi) if strategy.barriers else ()
+        for rows, chance, push, gain in threats:
+            parts.append((onward[rows] * chance * gain.clamp_min(0), chart(push.inside) - chart(push.past)))
+        lift, moves = (torch.cat(column) for column in zip(*parts, strict=True))
+        by_asset += lift / _PATHS @ _shares(decision.constraint, moves, model.noises)
+        by_date += [{"t": decision.t, "reserve": float(lift.sum()) / _PATHS}] * (arrival.k in dates)
+        x, onward = arrival.x, arrival.onward
     return by_date, by_asset.tolist()
+
+
+def _shares(constraint: Constraint, moves: Tensor, assets: int) -> Tensor:
+    """(n, assets), by what each asset's part of a move would cost alone, or by its length where that is 0 or infinite."""
+    alone = constraint.support(moves[:, None] * torch.eye(moves.shape[1]).double()[:assets])
+    usable = (alone.sum(1, keepdim=True) > 0) & alone.isfinite().all(1, keepdim=True)
+    shares = torch.where(usable, alone, moves[:, :assets].abs())
+    return shares / shares.sum(1, keepdim=True).clamp_min(1e-300)
 
 
 def rough_price(free: Strategy, seed: int, problem: Problem) -> float:

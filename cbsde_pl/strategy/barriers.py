@@ -7,7 +7,7 @@ the start of the step alone.
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self, cast
 
 import torch
@@ -177,7 +177,7 @@ class Barriers:
             rows = ((chances[:, j] > _RARE) & (passage.start[:, j] > -_PAST)).nonzero()[:, 0]
             if not len(rows):
                 continue
-            push, gain = self.best_push(t + h, x[rows], passage.of(rows), j, value)
+            push, gain = self._best_push(t + h, x[rows], passage.of(rows), j, value)
             held[rows, j] = gain > 0
             kept = ((gain > 0) & (left[rows, j] > 0)).nonzero()[:, 0]
             if len(rows := rows[kept]):
@@ -189,7 +189,7 @@ class Barriers:
                 y[rows], support[rows] = pushed, support[rows] + depth * push.support[kept] * early
         return y, support, held, depths.masked_fill(held, 0.0)
 
-    def best_push(self, t: float, x: Tensor, passage: Passage, j: int, value: Value) -> tuple[Push, Tensor]:
+    def _best_push(self, t: float, x: Tensor, passage: Passage, j: int, value: Value) -> tuple[Push, Tensor]:
         """Off the face j, for paths from x (n, d), and its gain (n,) by the ``value`` at t.
 
         It is judged where its own line meets the face, so that no other face is passed on the way.
@@ -221,6 +221,14 @@ class Barriers:
             return pushes[0], gains[0]
         (gain, best), rows = gains.max(0), torch.arange(len(x), device=x.device)
         return Push(*(torch.stack(parts)[best, rows] for parts in zip(*pushes, strict=True))), gain
+
+    def threats(self, t: float, x: Tensor, h: float, value: Value) -> Iterator[tuple[Tensor, Tensor, Push, Tensor]]:
+        """For each face: the rows (m,) of x (n, d) that may touch it by t + h, their chances, pushes and gains."""
+        passage = self.passage(t, x, h, x)
+        for j in range(len(self.faces)):
+            chance = 2 * torch.special.ndtr(-passage.start[:, j]) * (passage.start[:, j] > 0)
+            if len(rows := (chance > 1e-4).nonzero()[:, 0]):
+                yield rows, chance[rows], *self._best_push(t + h, x[rows], passage.of(rows), j, value)
 
     def _margins(self, t: float, x: Tensor) -> Tensor:
         return torch.cat([bridge.margins(t, x) for bridge in self.bridges], dim=1)
