@@ -19,6 +19,7 @@ from cbsde_pl.error_bar.earnings import REPLICATES, Earnings
 from cbsde_pl.error_bar.regret import Regret, regret_of, wide_moves
 from cbsde_pl.error_bar.step_bias import StepBias, refined
 from cbsde_pl.errors import AccuracyWarning, UnsuitableError
+from cbsde_pl.networks.surface import evaluate
 from cbsde_pl.problem.description import describe
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.risk import free_price, marginal_paths, strategy_reserve
@@ -63,11 +64,27 @@ def by_networks(problem: Problem, settings: Settings, out: Out, progress: bool) 
         return StrategyPricing(problem, settings, progress).priced(out), ""
     except UnsuitableError as error:
         reason = str(error)
-    solution = Solution(run := run_solver(problem, settings, out, progress), progress)
+    solution = _Solved(run := run_solver(problem, settings, out, progress), progress)
     result = solution.result
     parts = result.get("error_parts", {})
     margins = functools.partial(marginal_paths.by_a_solve, run)
     return Priced(solution.price, solution.error, parts, result["delta"], result["warnings"], solution, margins), reason
+
+
+class _Solved(Solution):
+    """A whole solve as the source of a quote."""
+
+    def values_after(self, times: Sequence[float]) -> Sequence[ValueFunction]:
+        surface = self._run.surface
+        return [_Blend(surface.within(surface.index_at(t), t)) for t in times]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blend(ValueFunction):
+    parts: Sequence[tuple[float, ValueFunction]]
+
+    def value(self, x: torch.Tensor) -> torch.Tensor:
+        return evaluate(self.parts, x, gradient=False)[0]
 
 
 def _loss(regret: Regret) -> dict[str, float]:

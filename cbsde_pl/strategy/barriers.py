@@ -19,7 +19,7 @@ from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.bridge import FAR, Bridge, Passage
 from cbsde_pl.sampling.random import Stream
-from cbsde_pl.strategy.edges import cheapest
+from cbsde_pl.strategy.edges import axis_costs, cheapest
 from cbsde_pl.strategy.scope import gradient_of
 
 #: In standard deviations of a step: where the value of a push is read, and where that of a touch is.
@@ -67,11 +67,6 @@ class Barriers:
         #: The faces of knock-outs, which take weight away. A knock-in that is the only barrier splits the paths.
         self._outs = [j for j, (bridge, _) in enumerate(self.faces) if bridge.event.may_end]
         self._splits = self._flag(self.bridges[0].event) if len(self.bridges) == 1 else None
-        x = x0.repeat(64, 1)
-        x = model.dynamics.displace(0.0, x, Stream("axes").normal(*x.shape) * math.sqrt(model.maturity))
-        slopes = [gradient_of(lambda u, b=b, j=j: b.margins(0.0, u)[:, j], x)[1] for b, j in self.faces]  # type: ignore[misc]
-        #: The assets along which each face can be left.
-        self._axes = [((slope != 0).any(0) & model.dynamics.is_traded).nonzero()[:, 0] for slope in slopes]
         #: The further Brownian motions that a step needs, as its random numbers.
         self.spare = (model.noises + 1) * (model.constraint is not None or len(self._outs) < len(self.faces))
 
@@ -199,28 +194,24 @@ class Barriers:
         def distance(u: Tensor) -> Tensor:
             return bridge.margins(t, u)[:, place] / passage.size[:, j]
 
-        def along(u: Tensor, favour: Tensor) -> tuple[Tensor, Tensor]:
-            """The distance (n,), and the push's logs (n, d)."""
-            far, slope = gradient_of(distance, u)
-            line = cheapest(constraint, u, slope, favour)
-            return far, (line / (line * slope).sum(1, keepdim=True) / u).nan_to_num(0.0, 0.0, 0.0)
-
-        even, pushes = torch.ones_like(x[0]), []
-        for favour in [
-            even,
-            *(even.index_fill(0, axis.to(x.device), 1e3) for axis in self._axes[j] if len(self._axes[j]) > 1),
-        ]:
-            past = x
-            for _ in range(1 if bridge.flat else 4):
-                far, logs = along(past, favour)
-                past = past * (-(far[:, None] + _PAST) * logs).clamp(-1, 1).exp()
-            support = constraint.support(logs * past / constraint.stretch(past)).masked_fill(~logs.any(1), math.inf)
-            pushes.append(Push(logs, support, past * (_INSIDE * logs).exp(), past))
-        gains = torch.stack([push.gain(constraint, value) for push in pushes]).nan_to_num(-math.inf)
-        if len(pushes) == 1:
-            return pushes[0], gains[0]
-        (gain, best), rows = gains.max(0), torch.arange(len(x), device=x.device)
-        return Push(*(torch.stack(parts)[best, rows] for parts in zip(*pushes, strict=True))), gain
+        past = x
+        for _ in range(1 if bridge.flat else 4):
+            far, slope = gradient_of(distance, past)
+            line = cheapest(constraint, past, slope, torch.ones_like(x[0]))
+            logs = (line / (line * slope).sum(1, keepdim=True) / past).nan_to_num(0.0, 0.0, 0.0)
+            slope, past = slope * past, past * (-(far[:, None] + _PAST) * logs).clamp(-1, 1).exp()
+        support = constraint.support(logs * past / constraint.stretch(past)).masked_fill(~logs.any(1), math.inf)
+        if ((slope[:, : self.model.noises] != 0).sum(1) > 1).any():
+            # A dearer axis may lead to more value.
+            height, rise = gradient_of(value, past * (_INSIDE * logs).exp())
+            rise, unit = rise * past, height.clamp_min(0) if constraint.proportional else torch.ones_like(height)
+            costs = axis_costs(constraint, slope) * past.abs() / constraint.stretch(past) / slope.abs()
+            best, axis = (rise / slope - unit[:, None] * costs).nan_to_num(*[-math.inf] * 3).max(1, keepdim=True)
+            better = best[:, 0] > (rise * logs).sum(1) - unit * support
+            logs = torch.where(better[:, None], torch.zeros_like(x).scatter_(1, axis, 1 / slope.gather(1, axis)), logs)
+            support = torch.where(better, costs.gather(1, axis)[:, 0], support)
+        push = Push(logs, support, past * (_INSIDE * logs).exp(), past)
+        return push, push.gain(constraint, value).nan_to_num(-math.inf)
 
     def threats(self, t: float, x: Tensor, h: float, value: Value) -> Iterator[tuple[Tensor, Tensor, Push, Tensor]]:
         """For each face: the rows (m,) of x (n, d) that may touch it by t + h, their chances, pushes and gains."""

@@ -5,9 +5,26 @@ import subprocess
 import sys
 
 import pytest
-from support import TINY, cbsde, claim, shipped
+from support import ROOT, TINY, cbsde, claim, shipped
 
-from cbsde_pl import AccuracyWarning, BlackScholes, Box, Cash, DifferentialRates, KnockOut, Pay, Quanto, price
+from cbsde_pl import (
+    AccuracyWarning,
+    BlackScholes,
+    Box,
+    Cash,
+    DifferentialRates,
+    Diffusion,
+    IssuerCall,
+    KnockIn,
+    KnockOut,
+    LocalVolatility,
+    Pay,
+    Problem,
+    Quanto,
+    netted,
+    price,
+)
+from cbsde_pl.error_bar.step_bias import StepBias
 from cbsde_pl.strategy.tactics import Onward
 
 SMALL = ("phoenix_1d", "problem.maturity=0.75", "sampling.points=1024", "optim.budget=0.3", "check.paths=16384")
@@ -78,6 +95,101 @@ def test_the_bar_widens_to_cover_poor_networks(monkeypatch):
     quote = by_networks(shipped("max_call_5d", "problem.dim=2"), settings=settings)
     assert quote.result["error_parts"]["fit"] > 0.05
     assert abs(quote.price - 13.902) < quote.error
+
+
+def barrier_call(spot, events, rate=0.08, dividend=0.04, maturity=0.5, payoff="pos(x - 100)", limit=None):
+    market = BlackScholes(0.07, 0.25, dividend=dividend)
+    return Problem(market, DifferentialRates(rate), payoff, limit, spot, maturity, events=events)
+
+
+@pytest.mark.parametrize(
+    ("spot", "rebate", "known", "delta", "vega", "rho"),
+    [(100, 3, 6.7924, 0.7508, 5.7424, 14.141), (95.1, 0, 0.092593, 0.9253, 0.0339, 0.4022)],
+)
+def test_a_barrier_that_is_watched_always_has_its_closed_form_and_greeks(spot, rebate, known, delta, vega, rho):
+    quote = by_networks(barrier_call(spot, [KnockOut("x <= 95", "always", rebate)]))
+    assert abs(quote.price - known) < quote.error + 1e-5 * known < 5e-4 * known
+    greeks = quote.greeks()
+    assert [*greeks["delta"], greeks["rho"]] == pytest.approx([delta, rho], rel=0.005)
+    assert greeks["vega"] == pytest.approx([vega], rel=0.03, abs=0.005)
+
+
+def test_a_time_in_a_barrier_ends_a_step():
+    events = [KnockOut("x <= 95 and t <= 30/365", "always")]
+    quote = by_networks(barrier_call(100, events, 0.05, 0.02, 182 / 365), settings={"sampling.points": 256})
+    assert abs(quote.price - 5.36336) < quote.error < 0.003
+
+
+def test_two_barriers_at_one_level_are_touched_together():
+    events = [KnockIn(name, "x < 90", "always") for name in ("one", "other")]
+    settings = {"check.paths": 2**14, "check.tolerance": 1, "sampling.points": 256, "optim.budget": 0.02}
+    both = by_networks(barrier_call(100, events, payoff="one + 100 * (one != other)"), settings=settings)
+    alone = by_networks(barrier_call(100, events[:1], payoff="one"))
+    assert abs(both.price - alone.price) < both.error + alone.error < 0.04
+
+
+@pytest.mark.slow
+def test_a_barrier_under_a_limit_holds_the_paths_off():
+    problem = shipped("up_and_out", "problem.events=[{type: knock_out, when: x > 120, at: always}]")
+    quote = by_networks(problem, settings={"check.paths": 2**18, "sampling.points": 2048, "optim.budget": 0.3})
+    assert abs(quote.price - 2.53647) < quote.error < 0.01
+    found = quote.compare("barrier")
+    assert found["reserve"] == pytest.approx(2.53647 - 2.13916, abs=0.01)
+    assert sum(entry["reserve"] for entry in found["by_date"][:-4]) > found["reserve"] / 2
+
+
+@pytest.mark.slow
+def test_a_note_with_a_smile_has_the_price_and_the_vega_of_the_grid():
+    market = LocalVolatility(0.07, ROOT / "conf" / "quotes" / "index_a.csv", dividend=0.01)
+    events = [Pay("2 * (x > 80)", "quarterly"), KnockOut("x > 100", "quarterly", 100)]
+    problem = claim("where(x > 80, 100, x)", Cash(Box(-250, 250)), dynamics=market, x0=100, events=events)
+    ours, grid = by_networks(problem, dates=1), price(problem, 1, method="grid", progress=False)
+    assert abs(ours.price - grid.price) < ours.error + grid.error < 0.1
+    found, known = ours.greeks(), grid.greeks()
+    for name, share in (("delta", 0.02), ("vega", 0.03), ("dividend", 0.03)):
+        assert found[name] == pytest.approx(known[name], rel=share), name
+    assert found["vega_expiries"] == known["vega_expiries"]
+    assert sum(found["vega_by_expiry"], []) == pytest.approx(sum(known["vega_by_expiry"], []), abs=1)
+
+
+@pytest.mark.slow
+def test_the_bias_of_rough_steps_is_taken_off_and_lies_in_the_bar(monkeypatch):
+    market = Diffusion("0.07 * x", "0.4 * x * (1 + 0.8 * tanh(4 - 4 * x))")
+    problem = claim("pos(0.7 - x)", None, dynamics=market)
+    known = price(problem, method="grid", progress=False).price
+    settings = {"sampling.points": 256, "optim.budget": 0.02, "check.paths": 2**17, "check.tolerance": 1}
+    monkeypatch.setattr("cbsde_pl.strategy.timetable._BIASED_STEPS", 2)
+    quote = by_networks(problem, settings=settings)
+    assert abs(quote.price - known) < quote.error < 0.03 * known and quote.result["error_parts"]["time_steps"] > 0
+    monkeypatch.setattr("cbsde_pl.api.network_pricing.refined", lambda strategy, *_: (strategy, StepBias()))
+    assert abs(by_networks(problem, settings=settings).price - known) > 3 * quote.error
+
+
+@pytest.mark.slow
+def test_a_book_with_a_bought_call_and_a_barrier_has_the_price_of_the_grid():
+    def note(*events, quantity=1):
+        terms = {"x0": 100, "maturity": 0.75, "events": [Pay("3 * (x > 85)", 3), *events], "quantity": quantity}
+        return claim("where(x > 85, 100, x)", None, **terms)
+
+    book = netted([note(KnockOut("x > 120", "always", 100)), note(IssuerCall(100, 3), quantity=-0.5)])
+    ours, grid = by_networks(book), price(book, method="grid", progress=False)
+    assert abs(ours.price - grid.price) < ours.error + grid.error < 0.1
+
+
+@pytest.mark.slow
+def test_a_callable_note_ends_as_it_does_on_the_grid():
+    events = [Pay("3 * (x > 80)", 3), IssuerCall(100, [0.25, 0.5])]
+    problem = claim("where(x > 80, 100, x)", Box(-3, 3), x0=100, maturity=0.75, events=events)
+    quotes = [by_networks(problem), price(problem, 1, method="grid", progress=False)]
+    quotes.append(price(problem, 1, method="network", settings={"facelift.inner": False}, progress=False))
+    ours, known, solved = ([date["chance"] for date in quote.endings()["dates"]] for quote in quotes)
+    assert min(known) > 0.05 and ours == pytest.approx(known, abs=0.02) and solved == pytest.approx(known, abs=0.03)
+
+
+def test_a_move_today_is_left_to_the_solve():
+    problem = claim("clip(x - 0.2, 0, 9)", Box(0, 1), dynamics=BlackScholes(0.07, 0.3, dividend=-0.1))
+    quote = price(problem, 1, method="network", settings=TINY | {"check.enabled": True}, progress=False)
+    assert "whole solve, since the limit binds today" in quote.reason
 
 
 def test_a_claim_that_is_knocked_out_today_is_worth_its_rebate():
