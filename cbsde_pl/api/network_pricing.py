@@ -25,12 +25,13 @@ from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.risk import free_price, marginal_paths, strategy_reserve
 from cbsde_pl.risk.strategy_greeks import strategy_greeks
 from cbsde_pl.risk.strategy_start import at_start, gain_today
-from cbsde_pl.scheme.discretisation import Discretisation, discretise
-from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings, TrainerSettings
+from cbsde_pl.scheme.discretisation import Discretisation
+from cbsde_pl.settings import Settings, TrainerSettings
 from cbsde_pl.storage.identity import fingerprint
 from cbsde_pl.strategy.noise import loadings
 from cbsde_pl.strategy.rollout import Strategy
 from cbsde_pl.strategy.scope import keeps_limit
+from cbsde_pl.strategy.survey import surveyed
 from cbsde_pl.strategy.timetable import timetable_of
 from cbsde_pl.training.context import TrainingContext
 from cbsde_pl.training.strategy_induction import StrategyInduction
@@ -105,8 +106,7 @@ class StrategyPricing:
         settings, model = self.settings, self.model
         with session(settings, out) as opened:
             ranks, directory = opened.ranks, opened.directory
-            dates = 1 if settings.time.dates == CONTINUOUS else settings.time.dates
-            found = discretise(model, dataclasses.replace(settings, time=TimeSettings(dates)), ranks.device, False)
+            found = surveyed(model, settings, ranks.device)
             # A solve's own config, so that one may follow in the same directory.
             config = {"description": "", "problem": describe(self.problem), **dataclasses.asdict(settings)}
             stages = len(self.timetable.knots) - 1

@@ -23,7 +23,8 @@ from cbsde_pl.strategy.rollout import Arrival, Strategy
 from cbsde_pl.strategy.tactics import Climb, Crossing
 from cbsde_pl.training.ranks import Ranks
 
-_PATHS = 8192
+#: A quarter of the paths will do at a date with more than so many tactics.
+_PATHS, _MANY = 8192, 8
 #: Decisions that are judged again in all, and the pairs of nested paths from each.
 _JUDGED, _PAIRS = 576, 128
 #: They end on a later network, at least this share of T ahead, so that errors that it handed back are seen.
@@ -103,6 +104,10 @@ class _Audit:
     def __init__(self, strategy: Strategy, arrival: Arrival, stream: Stream, pairs: int) -> None:
         self.strategy, self.stream, self.decision = strategy, stream, strategy.decisions[arrival.k]
         self.x, self.weight = arrival.arrived, arrival.weight / _PATHS
+        self.tactics = self.decision.all_tactics(self.x, strategy.unit.to(self.x), strategy.size)
+        if len(self.tactics) > _MANY and len(self.x) > _PATHS // 4:  # each is tried on every path
+            self.x = self.x[stream.systematic(self.weight, _PATHS // 4)]
+            self.weight = self.weight.sum().expand(len(self.x)) / len(self.x)
         self.h = self.decision.t - strategy.timetable.times[arrival.k - 1]
         self.events = strategy.model.events_at(self.decision.t)
         times, own = strategy.timetable.times, strategy.timetable.next_knot(arrival.k - 1)
@@ -142,8 +147,7 @@ class _Audit:
     def climbs(self, count: int) -> Tensor:
         """The gain from choosing the length of a move up the slope by the nested simulation: ()."""
         decision, x, gain = self.decision, self.x, self.x.new_zeros(())
-        tactics = decision.all_tactics(x, self.strategy.unit.to(x), self.strategy.size)
-        for climb in [tactic.propose for tactic in tactics if isinstance(tactic.propose, Climb)][:1]:
+        for climb in [tactic.propose for tactic in self.tactics if isinstance(tactic.propose, Climb)][:1]:
             distance, lines = climb.lines(decision.phi, x)
             chance = self.weight / (1 + distance**4)
             if chance.any():
@@ -195,7 +199,7 @@ class _Audit:
         moved, lift = (ends != x).any(1), value - decision.phi(x)
         rival, margin = x.clone(), lift.masked_fill(~moved, torch.inf)
         unit = strategy.unit.to(x)
-        tactics = [t for t in decision.all_tactics(x, unit, strategy.size) if isinstance(t.propose, Crossing)]
+        tactics = [t for t in self.tactics if isinstance(t.propose, Crossing)]
         for offer in decision.offers(x, tactics):
             behind = lift[offer.rows] - offer.gain
             differs = ((offer.ends - ends[offer.rows]).abs() > 1e-2 * unit * x[offer.rows].abs()).any(1)

@@ -39,7 +39,7 @@ def lifts(strategy: Strategy, seed: int) -> tuple[list[dict[str, float]], list[f
 
 
 def _shares(constraint: Constraint, moves: Tensor, assets: int) -> Tensor:
-    """(n, assets), by what each asset's part of a move would cost alone, or by its length where that is 0 or infinite."""
+    """(n, assets), by what each asset's part of a move would cost alone, or by its length if that is 0 or ∞."""
     alone = constraint.support(moves[:, None] * torch.eye(moves.shape[1]).double()[:assets])
     usable = (alone.sum(1, keepdim=True) > 0) & alone.isfinite().all(1, keepdim=True)
     shares = torch.where(usable, alone, moves[:, :assets].abs())

@@ -18,6 +18,8 @@ from cbsde_pl.strategy.rollout import Strategy
 _WIDER, _START = 1.2, 0.1
 #: The share of the paths that each cross one of the edges whenever that is within their own budget.
 _MOVING = 0.75
+#: The share of the points at which a trade of a book has been ended by a choice.
+_CHOSEN = 0.3
 #: The most points beside an edge that one path gives.
 _MOST_COPIES = 64
 
@@ -43,6 +45,7 @@ class Points:
 
         def step(visit: Visit, end: float) -> Tensor:
             x, h = _survivors(visit.x, visit.ends, count, stream), end - visit.t
+            x = self._chosen(visit.t, x, spread=True, stream=stream)
             db = stream.normal(count, model.noises) * _WIDER * math.sqrt(h)
             y = model.dynamics.step(visit.t, x, h, db, model.driver.pricing_drift(visit.t, x, h))
             if strategy.barriers:  # a touch would leave few of the moving paths on an edge
@@ -66,7 +69,19 @@ class Points:
         """The same just after its events, where the claim goes on."""
         t, x = self.strategy.timetable.times[k], self.before(k, count * 3 // 2, stream)
         _, ends, x = through_events(self.model.events_at(t), t, x, lambda u: u.new_zeros(len(u)))
-        return _survivors(x, ends, count, stream)
+        return self._chosen(t, _survivors(x, ends, count, stream), spread=False, stream=stream)
+
+    def _chosen(self, t: float, x: Tensor, spread: bool, stream: Stream) -> Tensor:
+        """x (n, d), with each choice at t that ends a trade but not its book taken by chance.
+
+        If the chance is ``spread``, it is for all of the choice's dates together.
+        """
+        for event in self.strategy.model.events_at(t):
+            if event.is_choice and event.writes:
+                rows = (stream.uniform(len(x)) < _CHOSEN / (len(event.times) if spread else 1)).nonzero()[:, 0]
+                taken = event.happen(t, x[rows], lambda u: u.new_full((len(u),), torch.inf)).x
+                x = x.index_copy(0, rows, taken)
+        return x
 
     def coordinates(self, x: Tensor) -> Coordinates:
         """For states like x (n, d). The assets keep one scale at all dates, and so does a flag or a count."""

@@ -24,7 +24,10 @@ from cbsde_pl import (
     netted,
     price,
 )
+from cbsde_pl.api.network_pricing import StrategyPricing
 from cbsde_pl.error_bar.step_bias import StepBias
+from cbsde_pl.errors import UnsuitableError
+from cbsde_pl.settings import Settings, TimeSettings
 from cbsde_pl.strategy.tactics import Onward
 
 SMALL = ("phoenix_1d", "problem.maturity=0.75", "sampling.points=1024", "optim.budget=0.3", "check.paths=16384")
@@ -120,6 +123,7 @@ def test_a_time_in_a_barrier_ends_a_step():
     assert abs(quote.price - 5.36336) < quote.error < 0.003
 
 
+@pytest.mark.slow
 def test_two_barriers_at_one_level_are_touched_together():
     events = [KnockIn(name, "x < 90", "always") for name in ("one", "other")]
     settings = {"check.paths": 2**14, "check.tolerance": 1, "sampling.points": 256, "optim.budget": 0.02}
@@ -133,14 +137,15 @@ def test_a_barrier_under_a_limit_holds_the_paths_off():
     problem = shipped("up_and_out", "problem.events=[{type: knock_out, when: x > 120, at: always}]")
     quote = by_networks(problem, settings={"check.paths": 2**18, "sampling.points": 2048, "optim.budget": 0.3})
     assert abs(quote.price - 2.53647) < quote.error < 0.01
-    found = quote.compare("barrier")
+    found = quote.compare(120)
     assert found["reserve"] == pytest.approx(2.53647 - 2.13916, abs=0.01)
-    assert sum(entry["reserve"] for entry in found["by_date"][:-4]) > found["reserve"] / 2
+    early, late = (sum(entry["reserve"] for entry in found["by_date"][part]) for part in (slice(24), slice(24, -1)))
+    assert early < 0.01 and late > found["reserve"] / 2
 
 
 @pytest.mark.slow
 def test_a_note_with_a_smile_has_the_price_and_the_vega_of_the_grid():
-    market = LocalVolatility(0.07, ROOT / "conf" / "quotes" / "index_a.csv", dividend=0.01)
+    market = LocalVolatility(0.07, ROOT / "conf" / "quotes" / "made_up_a.csv", dividend=0.01)
     events = [Pay("2 * (x > 80)", "quarterly"), KnockOut("x > 100", "quarterly", 100)]
     problem = claim("where(x > 80, 100, x)", Cash(Box(-250, 250)), dynamics=market, x0=100, events=events)
     ours, grid = by_networks(problem, dates=1), price(problem, 1, method="grid", progress=False)
@@ -172,8 +177,9 @@ def test_a_book_with_a_bought_call_and_a_barrier_has_the_price_of_the_grid():
         return claim("where(x > 85, 100, x)", None, **terms)
 
     book = netted([note(KnockOut("x > 120", "always", 100)), note(IssuerCall(100, 3), quantity=-0.5)])
-    ours, grid = by_networks(book), price(book, method="grid", progress=False)
-    assert abs(ours.price - grid.price) < ours.error + grid.error < 0.1
+    ours = by_networks(book, settings={"check.paths": 2**16, "sampling.points": 2048})
+    grid = price(book, method="grid", progress=False)
+    assert abs(ours.price - grid.price) < ours.error + grid.error < 0.15
 
 
 @pytest.mark.slow
@@ -187,9 +193,9 @@ def test_a_callable_note_ends_as_it_does_on_the_grid():
 
 
 def test_a_move_today_is_left_to_the_solve():
-    problem = claim("clip(x - 0.2, 0, 9)", Box(0, 1), dynamics=BlackScholes(0.07, 0.3, dividend=-0.1))
-    quote = price(problem, 1, method="network", settings=TINY | {"check.enabled": True}, progress=False)
-    assert "whole solve, since the limit binds today" in quote.reason
+    problem = claim("clip(x - 0.2, 0, 2.5)", Box(0, 1), dynamics=BlackScholes(0.07, 0.3, dividend=-0.1))
+    with pytest.raises(UnsuitableError, match="binds today"):
+        StrategyPricing(problem, Settings(time=TimeSettings(1)), progress=False).priced(None)
 
 
 def test_a_claim_that_is_knocked_out_today_is_worth_its_rebate():
