@@ -1,5 +1,6 @@
 """Problems with known prices for `price` by the networks. Many follow no axis, and reduce to a problem for the grid."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from cbsde_pl import (
     Leverage,
     Pay,
     Problem,
+    netted,
     price,
 )
 
@@ -73,6 +75,17 @@ def _convertible(sigma: list[float], limit: object) -> Problem:
     return Problem(market, _RATES, "where(hit, min(100, min(x)), 100)", limit, [100] * len(sigma), 1, events=events)
 
 
+def _book() -> Problem:
+    """Three notes on one asset, under one limit."""
+
+    def note(coupon: float, barrier: float, call: float, maturity: float) -> Problem:
+        events = [Pay(f"{coupon} * (x > {barrier})", _QUARTERS), KnockOut(f"x > {call}", _QUARTERS, 100)]
+        terms = {"payoff": f"where(x > {barrier}, 100, x)", "maturity": maturity, "events": events}
+        return dataclasses.replace(Problem.from_config("phoenix_1d"), **terms)  # type: ignore[arg-type]
+
+    return netted([note(2, 70, 100, 3), note(1.5, 60, 105, 2), note(2.5, 75, 95, 2)])
+
+
 _FREE, _ALWAYS = "problem.constraint=null", "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 _FIRST = (
     "problem.dim=1",
@@ -97,6 +110,7 @@ EVENTS = {
     "callable_1d_free": Case(_with("callable_3d", *_FIRST, _FREE), 101.0478, 0),
     "callable_3d": _shipped("callable_3d", 101.033),
     "callable_3d_free": Case(_with("callable_3d", _FREE), 100.725, 0),
+    "book": Case(_book, 297.192, 0),
     "dividends": Case(_with("digital", *_DIVIDENDS), 66.391, 0),
     "dividends_free": Case(_with("digital", *_DIVIDENDS, _FREE), 39.587, 0),
 }
