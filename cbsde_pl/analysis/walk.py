@@ -26,7 +26,6 @@ from cbsde_pl.sampling.transitions import advance, is_whole
 from cbsde_pl.sampling.watching import Watch, WatchedStep
 from cbsde_pl.scheme.linearisation import linearise
 from cbsde_pl.scheme.targets import INSIDE, Step
-from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
 from cbsde_pl.search.exact import ExactFacelift
 from cbsde_pl.search.objective import Moves
@@ -95,7 +94,6 @@ class Walk:
     def __post_init__(self) -> None:
         self.grid, self.x0 = self.surface.grid, self.model.x0.to(self.stream.device)
         self.whole = is_whole(self.model, self.grid.pieces)
-        self._tables: dict[int, Search] = {}
         final = self.surface.final.value if self.terminal else self.model.payoff
         self.mixture = Mixture.towards(lambda w: final(self.uncontrolled(w)), self.model.noises, self.stream)
 
@@ -124,12 +122,7 @@ class Walk:
         if index < self.grid.last or self.terminal is None:
             if (after := self.surface.after[index]).is_searched:
                 return cast(Moves, cast(Lifted, after).search(x))
-            if index in self._tables:
-                return self._tables[index](x)
-            inner = search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)
-            if inner.tabulates:
-                self._tables[index] = inner
-            return inner(x)
+            return search_of(self.surface.unlifted(index, self.model), constraint, self.stream, self.effort)(x)
         search = self.terminal.search(self.stream, self.effort)
         moves = search.start(x)
         for start in range(0, len(x), search.rows):

@@ -17,11 +17,13 @@ from cbsde_pl.error_bar.check import corrected, error_parts, price_scale
 from cbsde_pl.error_bar.estimator import Estimate, Estimator
 from cbsde_pl.error_bar.forward import ForwardSimulation
 from cbsde_pl.errors import AccuracyWarning, InputError
+from cbsde_pl.grid.breaks import breaks_of
+from cbsde_pl.grid.claim import happen
 from cbsde_pl.networks.surface import Surface
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.time_grid import make_grid
 from cbsde_pl.sampling.watching import watch_of
-from cbsde_pl.scheme.breaks import switching_times
 from cbsde_pl.scheme.discretisation import Discretisation, discretise
 from cbsde_pl.scheme.hyperparameters import check_paths
 from cbsde_pl.settings import CONTINUOUS, Settings, TimeSettings
@@ -114,6 +116,22 @@ def first_settings(model: Model, settings: Settings, bridged: bool = False) -> S
         message = f"time.dates={dates} is too few for an event that happens always, so {2 * dates} are taken."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return _with_dates(settings, dates if dates >= 4 else 2 * dates)
+
+
+def switching_times(model: Model) -> list[float]:
+    """Where an event that happens always changes with t. Each time lies a hair to the side on which it does more."""
+    events = [event for event in model.events if event.always and not event.steady]
+    if not events:
+        return []
+    x, hair = model.x0.repeat(1024, 1), 1e-9 * model.maturity
+    x = model.dynamics.displace(0.0, x, 2 * Stream("switches").normal(*x.shape) * model.maturity**0.5)
+
+    def effect(t: float) -> float:
+        found = [(event, *happen(event, t, x)) for event in events]
+        sizes = (e.chooser * cash if e.is_choice else ends | (u != x).any(1) for e, cash, ends, u in found)
+        return sum(float(size.sum()) for size in sizes)
+
+    return [max(t - hair, t + hair, key=effect) for t in breaks_of(model, x).times]
 
 
 def with_listed_dates(model: Model, given: Settings, chosen: Settings, switches: Sequence[float] = ()) -> Settings:

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 
 from cbsde_pl.errors import AccuracyWarning
-from cbsde_pl.grid.breaks import breaks_of
-from cbsde_pl.grid.claim import happen
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.distribution import TrainingDistribution
 from cbsde_pl.sampling.random import Stream
@@ -59,22 +57,6 @@ def sharp_changes(model: Model, distribution: TrainingDistribution, times: Seque
         heapq.heappush(steps, judged(start, split))
         heapq.heappush(steps, judged(split, end))
     return found
-
-
-def switching_times(model: Model) -> list[float]:
-    """Where an event that happens always changes with t. Each time lies a hair to the side on which it does more."""
-    events = [event for event in model.events if event.always and not event.steady]
-    if not events:
-        return []
-    x, hair = model.x0.repeat(1024, 1), 1e-9 * model.maturity
-    x = model.dynamics.displace(0.0, x, 2 * Stream("switches").normal(*x.shape) * model.maturity**0.5)
-
-    def effect(t: float) -> float:
-        found = [(event, *happen(event, t, x)) for event in events]
-        sizes = (e.chooser * cash if e.is_choice else ends | (u != x).any(1) for e, cash, ends, u in found)
-        return sum(float(size.sum()) for size in sizes)
-
-    return [max(t - hair, t + hair, key=effect) for t in breaks_of(model, x).times]
 
 
 def _coefficients(model: Model, distribution: TrainingDistribution, size: float) -> Callable[[float], np.ndarray]:

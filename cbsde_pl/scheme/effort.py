@@ -140,7 +140,3 @@ class FitPolicy:
         keep = progress or (hidden and fit.error < before.error)
         self.kept, self.rounds = fit if keep else before, self.rounds + 1
         return keep, (progress or harmed) and self.kept.excess > _FAR_OFF and self.rounds < _ROUNDS
-
-    def needs_points(self, own_square: Callable[[], float]) -> bool:
-        """Whether searched targets were learnt by heart, given the mean squared error on their own points."""
-        return not self.noisy and own_square() < 0.6 * self.kept.error**2

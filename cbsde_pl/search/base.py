@@ -27,8 +27,6 @@ class Search:
     #: A mean gain under this share of φ's size is not worth a heuristic's time.
     negligible = 1e-5
     lowest_first = False
-    #: Whether it keeps a table that serves every later batch of points.
-    tabulates = False
 
     def __init__(self, objective: Objective, stream: Stream, effort: int) -> None:
         self.objective, self.stream, self.effort = objective, stream, effort

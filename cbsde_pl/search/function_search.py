@@ -1,7 +1,5 @@
 """The search on a function that is known exactly."""
 
-import dataclasses
-
 from torch import Tensor
 
 from cbsde_pl.sampling.coordinates import Coordinates
@@ -41,20 +39,6 @@ class FunctionSearch(Search):
         if self.restarting:
             self.restarting = self.attempt(moves, lambda some: heuristics.continuation(some, 12.0, self._improve))
         self.refine(moves, 5 * self.effort)
-        return moves
-
-    def again(self, x: Tensor) -> Moves:
-        """A thorough search of a few points, which also starts from the nearest of all the known moves' ends."""
-        moves, known = self.rough(x), (self.known, self.ends)
-        if len(self.ends) and self.dim > 1:
-            restart = Moves.start(dataclasses.replace(self.objective, cost_factor=0.1), moves.x)
-            heuristics.to_candidates(restart, self.ends, self.objective.function(self.ends))
-            restart = restart.under(dataclasses.replace(self.objective))
-            self.refine(restart, 3)
-            moves.offer(restart.v[:, None])
-            heuristics.continuation(moves, 12.0, self._improve)
-        self.refine(moves, 3)
-        self.known, self.ends = known
         return moves
 
     def rough(self, x: Tensor) -> Moves:

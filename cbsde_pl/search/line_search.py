@@ -23,8 +23,6 @@ _MOST_ENDS = 32
 class LineSearch(Search):
     """For a value of one asset, which is the first coordinate, and of any flags and counts."""
 
-    tabulates = True
-
     def __init__(self, value: Learned, constraint: Constraint, stream: Stream, effort: int) -> None:
         super().__init__(network_objective(value, constraint, None), stream, effort)
         frame, region = value.network.coordinates, value.network.region

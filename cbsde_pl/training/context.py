@@ -168,15 +168,14 @@ class TrainingContext:
         network.tilt += slope / network.size
         network.offset -= slope @ middle[:-1]
 
-    def points(self, name: str, t: float, times: float = 1) -> tuple[Tensor, Tensor]:
+    def points(self, name: str, t: float, times: int = 1) -> tuple[Tensor, Tensor]:
         """The points that make a stage's trained region, and this rank's share of the training points."""
-        x = self.distribution.sample(t, int(self.hyperparameters.points * times), self.stream(name, "points"))
+        x = self.distribution.sample(t, self.hyperparameters.points * times, self.stream(name, "points"))
         return x, self.ranks.shard(self.distribution.buffered(t, x, self.stream(name, "buffer")), KINDS)
 
-    def fresh_points(self, name: str, t: float, times: float = 1) -> Tensor:
+    def fresh_points(self, name: str, t: float) -> Tensor:
         """This rank's share of points on and near the paths of X, on which a fit is judged."""
-        count = max(64, int(self.hyperparameters.points * times) // 4)
-        x = self.distribution.sample(t, count, self.stream(name, "validation"))
+        x = self.distribution.sample(t, max(64, self.hyperparameters.points // 4), self.stream(name, "validation"))
         return self.ranks.shard(x[self.distribution.near_paths(len(x), x.device)], 2)
 
 

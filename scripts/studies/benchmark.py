@@ -24,7 +24,7 @@ from unittest import mock
 
 import pytorch_lightning as pl
 import torch
-from hedges import CLAIMS, hedge_errors
+from hedges import CLAIMS, NOTES, hedge_errors, note_errors, note_truth
 
 from cbsde_pl import Problem, solve
 from cbsde_pl.allocator import keep_memory
@@ -132,6 +132,16 @@ class Benchmark:
                     "warnings": len(solution.result["warnings"]),
                     "seconds": round(solution.result["seconds"], 1),
                 }
+
+    def notes(self) -> Iterator[Row]:
+        """Delta against the grid's along the paths at the times in ``NOTES``, and processor seconds."""
+        for name, seed in itertools.product(NOTES, self.options.seeds):
+            if re.search(self.options.cases, name):
+                began = time.process_time()
+                solution = solve(Problem.from_config(*NOTES[name][0]), seed=seed, progress=False)
+                row = {"case": name, "seed": seed, "price": solution.price, "seconds": time.process_time() - began}
+                deltas = " ".join(f"{error:.2%}" for error in note_errors(note_truth(name), solution))
+                yield row | {"delta": deltas, "warnings": len(solution.result["warnings"])}
 
     def release(self) -> Iterator[Row]:
         """Times with start-up, beside those of the first release, which is taken from the git history."""
@@ -295,7 +305,7 @@ class Clock:
 
 
 def main() -> None:
-    sections = ("accuracy", "hedges", "release", "dimension", "dates", "shares", "busy", "paper", "peer")
+    sections = ("accuracy", "hedges", "notes", "release", "dimension", "dates", "shares", "busy", "paper", "peer")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

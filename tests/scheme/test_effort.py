@@ -27,12 +27,10 @@ def test_steps_follow_the_error_up_to_a_cap():
     assert [steps(with_splines(excess)) for excess in (0.5, 3)] == [3, 180]
 
 
-def test_noisy_points_grow_with_the_steps_and_searched_ones_only_when_learnt_by_heart():
+def test_noisy_points_grow_with_the_steps_and_dear_ones_more_slowly():
     noisy, searched = begun(4, step_scale=5 / 3), begun(4, noisy=False)
     assert (noisy.plan(100.0, 0.03)[2], searched.plan(100.0, 0.03)[2]) == pytest.approx((3, 0))
     assert begun(4, step_scale=5 / 3, dear=True).plan(100.0, 0.03)[2] == pytest.approx(1)
-    assert [searched.needs_points(lambda own=own: own**2) for own in (2, 3.9)] == [True, False]
-    assert not noisy.needs_points(lambda: 0.0)
 
 
 def test_rounds_double_while_they_make_progress_and_end_at_three():

@@ -14,13 +14,6 @@ from cbsde_pl.training.modules.base import Batch, StageModule, StageResult
 from cbsde_pl.training.modules.dbdp import DBDPStepModule
 from cbsde_pl.training.stages.regression import Regression, Targets
 
-#: The noise that centring may add to the price over all steps, as a share of it.
-_NOISE = 5e-4
-#: The most further samples, each as large as the training set, that are drawn to get there.
-_MOST_SAMPLES = 2
-#: A step shorter than this share of T belongs to a dense schedule.
-_DENSE = 1 / 200
-
 
 def dbdp_step(context: TrainingContext, name: str, step: Step, horizon: float) -> StageModule:
     """``horizon`` is the next time at which the value is rough."""
@@ -46,24 +39,15 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
         else:  # the core is one point, so the slope there is taken from points close by
             near = targets(context.distribution.core(step.h / 4, len(first.x) // 2, stream))[0]
             context.level(y, near.x, near.values(y) - y.value(near.x))
-        residual = (target - y.value(x))[::KINDS]
-        allowed = _NOISE * max(abs(ranks.mean(target[::KINDS])), context.size) * math.sqrt(step.h / maturity)
-        for _ in range(_MOST_SAMPLES):
-            if ranks.mean(residual.square()) <= allowed**2 * len(residual) * ranks.size:
-                break
-            core = targets(context.distribution.core(step.t, len(first.x), stream))[0]
-            residual = torch.cat([residual, core.values(y) - y.value(core.x)])
-        context.centre(y, residual)
+        context.centre(y, (target - y.value(x))[::KINDS])
         return StageResult({"y": y}, figures)
 
-    # Under a dense schedule a network is much like the last, so neighbouring steps share the work.
-    maturity = step.model.maturity
-    share = 0.5 if step.kinked and step.h < _DENSE * maturity else 1.0
-    everywhere, x = context.points(name, step.t, share)
+    everywhere, x = context.points(name, step.t)
     first, guess = targets(x)
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
-    fresh, left = context.fresh_points(name, step.t, share), (horizon - step.t) / maturity
-    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left) * share
+    fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
+    left = (horizon - step.t) / maturity
+    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
     return Regression(
         context,
         name,

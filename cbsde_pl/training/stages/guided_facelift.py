@@ -14,7 +14,6 @@ from cbsde_pl.sampling.distribution import KINDS
 from cbsde_pl.scheme.effort import FitPolicy, tolerance
 from cbsde_pl.search.base import Search
 from cbsde_pl.search.event_search import search_of
-from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.gain_rate import bound_gain
 from cbsde_pl.search.objective import Moves
 from cbsde_pl.training.context import TrainingContext
@@ -26,8 +25,6 @@ from cbsde_pl.training.stages.regression import Regression, Targets
 _SCREEN_POINTS = 256
 #: A root-mean-square lift under these shares of the values' scale and of φ's own error waits until it has grown.
 _SMALLEST_LIFT, _SMALLEST_TO_ERROR = 2e-4, 0.3
-#: So many targets at most are searched again, if the network lies above them by this share of the values' scale.
-_SUSPECTS, _SUSPECT_GAP = 128, 0.05
 
 
 class GuidedFacelift:
@@ -91,14 +88,7 @@ class GuidedFacelift:
             if inner and "edge" not in self.figures:
                 self.figures["edge"] = self.gain_at_edge(inner, found[0])
             values = values + (torch.cat([moves.value() for moves in found]) - phi(inside)).clamp_min(0)
-        return Targets(x, lambda _: values, functools.partial(self._revise, x, values))
-
-    def _revise(self, x: Tensor, values: Tensor, network: Network) -> None:
-        """The network generalises over a rare miss of the search of a known φ, and so points it out."""
-        if self.lift.exact:
-            above, rows = (network.value(x) - values).topk(min(_SUSPECTS, len(x)))
-            if len(rows := rows[above > _SUSPECT_GAP * network.size]):
-                values[rows] = torch.maximum(values[rows], cast(FunctionSearch, self.search).again(x[rows]).value())
+        return Targets(x, lambda _: values)
 
     def _conclude(self, network: Network, x: Tensor, target: Tensor, errors: dict[str, float]) -> StageResult:
         context, lift = self.context, self.lift

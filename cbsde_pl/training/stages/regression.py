@@ -27,8 +27,6 @@ class Targets:
 
     x: Tensor
     values: Callable[[Network], Tensor]
-    #: Takes a second look at the targets that a trained network disagrees with.
-    revise: Callable[[Network], None] = lambda network: None
 
 
 class _Weights(NamedTuple):
@@ -102,15 +100,11 @@ class Regression:
     def _finish(self, before: _Weights, x: Tensor, target: Tensor, last: bool) -> StageModule | StageResult:
         network, policy, weights = self.network.requires_grad_(False), self.policy, before
         if policy.refits(self._measure) or not network.has_splines:
-            for part in (*self.data, self.fresh[0]):
-                part.revise(network)
             target = self._joined()[1]
             weights = self._refit(x, target)
         keep, again = policy.judge(policy.kept if weights is before else weights.fit, before.solver.hidden)
         weights = weights if keep else self._restore(before)
         if again and not last:
-            if policy.needs_points(lambda: self._own_square(x, target)):
-                self.data.append(self.more(len(self.data)))
             return self._round(weights)
         if not keep and (before.solver.hidden or network.uses_splines):
             before.solver.repeat(target[: len(before.solver.x)])
@@ -145,10 +139,6 @@ class Regression:
     def _restore(self, weights: _Weights) -> _Weights:
         self.network.load_state_dict(weights.state)
         return weights
-
-    def _own_square(self, x: Tensor, target: Tensor) -> float:
-        squares = self.network.coordinates.weights(x) * (self.network.value(x) - target).square()
-        return self.context.ranks.mean(squares[self.context.distribution.near_paths(len(x), x.device)])
 
     def _joined(self) -> tuple[Tensor, Tensor]:
         return torch.cat([part.x for part in self.data]), torch.cat([part.values(self.network) for part in self.data])
