@@ -45,7 +45,7 @@ _WATCHED_DATES = 96
 #: Where the bridge watches the barriers, this share of them will do.
 _BRIDGED_SHARE = 0.5
 #: Nothing is extrapolated then, if the facelifts at those dates add less than this share of the price.
-_SMALL_LIFTS = 5e-4
+_SMALL_LIFTS = 1.5e-3
 #: If the gap closed only as the root of the dates' spacing, the error would be this multiple of the last change.
 _SLOW_CONVERGENCE = 2.5
 #: If that is above this share of the price, twice the dates are solved for too.

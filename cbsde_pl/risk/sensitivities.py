@@ -197,7 +197,7 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     if (stated := model_of(run.stated)).is_deferred:
         walk.dearer = surface.grid.bound(stated.with_rate_shift(_RATE_SHIFT))
     usual = 2**15 if run.dim == 1 and not surface.grid.events else 2**14 if run.dim < 4 else 2**12
-    if model.barriers and not surface.grid.bridged and walk.curved:
+    if model.barriers and not surface.grid.bridged and walk.curved and not model.opening.ends:
         warnings.warn(_HELD_BARRIER, AccuracyWarning, stacklevel=4)
     size, blocks = 2 * max(8, (paths or usual // (1 + surface.grid.bridged)) // (2 * _BLOCKS)), []
     local = _with_theta(run, *_local(run, 0))
@@ -224,4 +224,4 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     kept = [name for name in GREEKS if name not in absent]
     greeks: dict[str, Any] = {name: means[name].tolist() for name in kept}
     greeks |= {"noise": {name: noise[name].tolist() for name in kept}, "left_out": absent}
-    return with_vega_by_expiry(greeks, vega_expiries(model), *(part["up_to"][: -run.dim] for part in (means, noise)))
+    return with_vega_by_expiry(greeks, vega_expiries(model), *(p["up_to"][: -run.dim].numpy() for p in (means, noise)))

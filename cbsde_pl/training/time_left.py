@@ -11,7 +11,7 @@ FACELIFT = -0.3
 #: In usual DBDP steps: the first network, and a step that ends on the events of several assets.
 _FIRST, _KINKED = 15.0, 3.5
 #: The check's share of the training.
-_CHECK = 0.1
+_CHECK = 0.2
 #: A usual DBDP step of hidden layers takes as long as so many optimiser steps, which counts as so much work seen.
 _OPTIMISER_STEPS, _PRIOR_WORK = 220, 20.0
 

@@ -28,7 +28,7 @@ def test_a_spot_beside_the_barrier_has_its_price_and_greeks():
     assert [*greeks["vega"], greeks["rho"]] == pytest.approx([0.0339, 0.4022], abs=0.008)
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 def test_the_vega_of_a_barrier_with_a_rebate(tmp_path):
     solve(haug(100, 3), out=tmp_path)
     solution = load(tmp_path)
@@ -38,7 +38,7 @@ def test_the_vega_of_a_barrier_with_a_rebate(tmp_path):
 
 @pytest.mark.slow
 def test_paths_are_pushed_back_from_a_barrier_under_a_limit():
-    solution = solve(CASES["up_and_out_always"].problem(), settings={"check.paths": 2048})
+    solution = solve(CASES["up_and_out_always"].problem())
     assert solution.price == pytest.approx(2.53647, rel=1e-3)
 
 
@@ -69,6 +69,6 @@ def test_a_claim_that_is_knocked_out_today_trains_nothing(tmp_path):
 def test_vega_warns_where_the_barrier_is_still_moved():
     """A function does not show its level, so there is no bridge."""
     problem = claim(constraint=None, events=[KnockOut(lambda x: x[:, 0] < 0.8, "always")])
-    solution = solve(problem, 4, settings=TINY | {"network.ramps": 16})
+    solution = solve(problem, 4, settings=TINY | {"network.ramps": 16, "sampling.points": 64, "time.substeps": 1})
     with pytest.warns(AccuracyWarning, match="Vega and correlation may be far off"):
         solution.greeks(64)

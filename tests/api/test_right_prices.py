@@ -24,6 +24,7 @@ def test_a_coupon_on_ten_assets_costs_what_it_does_on_one():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Delta is about")  # on so few steps
 def test_a_limited_digital_under_heston():
     assert_priced(solve(shipped("heston_digital"), 1, 6), 69.244, 2e-3)
 
@@ -50,7 +51,7 @@ def test_a_smile_has_the_grids_vega_by_expiry():
 def test_a_coupons_facelift_is_searched_and_is_the_same_once_stored(assets, tmp_path):
     """The claim is all but its coupon of 1, so beside the edge it is a ramp whose slope is the limit."""
     problem = claim("0", Box(-5, 5), x0=[1] * assets, events=[Pay("min(x) > 1", [0.5])])
-    solution, x = solve(problem, 1, out=tmp_path, settings=TINY), [[0.9, 1.2][:assets]]
+    solution, x = solve(problem, 1, out=tmp_path, settings=TINY | {"optim.budget": 0.01}), [[0.9, 1.2][:assets]]
     assert "rounds" not in solution.result["stages"]["facelift_00001"]
     for each in (solution, load(tmp_path)):
         assert each.value(0.5, x).item() == pytest.approx(0.5, abs=1e-3)
