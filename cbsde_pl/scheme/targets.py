@@ -62,7 +62,8 @@ class Step:
 
     @property
     def rough(self) -> bool:
-        return self._jumps or self.kinked
+        """Pushes back from a barrier have a noise of their own, which takes as many moves."""
+        return self._jumps or self.kinked or bool(self.watch and self.model.constraint)
 
     def pairs(self, usual: int) -> int:
         return usual * (_ROUGH_BRANCHES if self.rough else 1)
