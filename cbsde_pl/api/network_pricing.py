@@ -228,7 +228,7 @@ class StrategyPricing:
 
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
         # A smile's scores take some twenty steps of the market each.
-        cost = self.strategy.timetable.last * (32 if self.model.dynamics.market.fits else 8)
+        cost = self.strategy.timetable.last * (64 if self.model.dynamics.market.fits else 32)
         paths = paths or max(2**15, min(REPLICATES * self._most_steps // cost, 2**19))
         return strategy_greeks(self.strategy, self.found.price, self.delta, paths, seed)
 

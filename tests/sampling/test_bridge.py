@@ -4,6 +4,8 @@ import math
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.stats import norm
 from support import claim
 
@@ -95,3 +97,22 @@ def test_the_time_and_the_depth_of_a_touch_are_those_of_fine_bridges():
 def test_a_condition_that_shows_no_faces_is_refused(when):
     with pytest.raises(UnsuitableError):
         bridge_of(when, 2)
+
+
+SIDES = st.sampled_from(
+    ["x[0]", "min(x)", "max(x)", "mean(x)", "200 - min(x)", "2 * max(x[0], x[1]) - 100", "abs(x[1] - 10)"]
+)
+LEAVES = st.builds("{} {} {}".format, SIDES, st.sampled_from(["<", ">="]), st.integers(80, 120)) | st.just("hit == 0")
+JOINS = st.sampled_from(["({}) and ({})", "({}) or ({})", "({}) * ({})", "(not {}) and ({})"])
+CONDITIONS = st.recursive(
+    LEAVES, lambda parts: st.builds(str.format, JOINS, parts.map("({})".format), parts), max_leaves=4
+)
+
+
+@settings(max_examples=15)
+@given(CONDITIONS)
+def test_a_path_that_stays_put_touches_exactly_where_the_condition_holds(when):
+    bridge, stream = bridge_of(when, 2), Stream("states")
+    x = torch.cat([100 * (0.2 * stream.normal(200, 2)).exp(), stream.uniform(200, 1).round()], dim=1)
+    holds = bridge.event.happen(0.5, x, None).ends
+    assert torch.equal(bridge.chance(0.5, x, 1e-12, x) > 0.5, holds)
