@@ -152,7 +152,7 @@ class _Audit:
             chance = self.weight / (1 + distance**4)
             if chance.any():
                 rows = self.stream.systematic(chance, count)
-                ends = climb.best_on(self._worth, x[rows], lines[rows], refinements=1)
+                ends = climb.best_on(self._worth, x[rows], lines[rows], refinements=0)
                 other, own = (ends, decision.support(x[rows], ends)), decision.moves(x[rows])
                 gains = (decision.net(*other, self._worth) - decision.net(*own, self._worth)).clamp_min(0)
                 gain = (gains * self.weight[rows] * chance.sum() / chance[rows]).mean()

@@ -12,8 +12,8 @@ from cbsde_pl.problem.events.base import Value
 from cbsde_pl.strategy.edges import Edge, axis_costs, cross
 from cbsde_pl.strategy.scope import gradient_of
 
-#: The lengths that a climb tries first, in standard deviations of X_T.
-LENGTHS = tuple(2.0**k for k in range(-6, 2))
+#: The lengths that a climb tries first, in standard deviations of X_T. Wider gaps would miss the top of a ramp.
+LENGTHS = tuple(2 ** (k / 2) for k in range(-12, 3))
 
 
 class Proposal(Protocol):
@@ -64,7 +64,7 @@ class Climb:
         length = (line / self.unit.to(x)).abs().amax(1, keepdim=True).clamp_min(1e-300)
         return distance.nan_to_num(math.inf), line / length
 
-    def best_on(self, phi: Value, x: Tensor, line: Tensor, refinements: int = 3) -> Tensor:
+    def best_on(self, phi: Value, x: Tensor, line: Tensor, refinements: int = 2) -> Tensor:
         """The best ends (n, d) along the directions ``line`` (n, d)."""
         constraint, start = self.constraint, self.constraint.chart(x)
         cost, floor = constraint.quick_support(line), x.minimum(x / 64)
@@ -78,7 +78,7 @@ class Climb:
             return lengths.gather(0, net.max(0, keepdim=True).indices)[0]
 
         length = best(x.new_tensor(LENGTHS)[:, None].expand(-1, len(x)))
-        for ratio in (2 ** (0.5 / 2**k) for k in range(refinements)):
+        for ratio in (2 ** (0.25 / 2**k) for k in range(refinements)):
             length = best(torch.stack([length / ratio, length, length * ratio]))
         return ends(length)
 
