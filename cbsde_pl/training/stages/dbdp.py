@@ -47,12 +47,19 @@ def _trapezoid_step(context: TrainingContext, name: str, step: Step, horizon: fl
     y, new = context.network(name, step.t, everywhere, settings.dbdp.activation)
     fresh, maturity = context.fresh_points(name, step.t), step.model.maturity
     left = (horizon - step.t) / maturity
-    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(left)
+    iterations = context.hyperparameters.dbdp_iterations * growth_towards_maturity(0.3 if step.kinked else left)
     return Regression(
         context,
         name,
         y,
-        FitPolicy(iterations, new, noisy=True, dear=step.rough, smoother=not step.model.driver.has_running_part),
+        FitPolicy(
+            iterations,
+            new,
+            noisy=True,
+            dear=step.rough,
+            recurs=step.kinked,
+            smoother=not step.model.driver.has_running_part,
+        ),
         data=[first],
         more=lambda k: targets(context.points(f"{name} {k}", step.t, 2 ** (k - 1))[1])[0],
         fresh=(targets(fresh)[0], targets(fresh)[0]),
