@@ -26,7 +26,7 @@ def sized(model: Model, quantity: float) -> Model:
     """``quantity`` of a claim, which is negative for one that is bought."""
     if quantity == 1:
         return model
-    whole = Place(model.noises, model.noises, model.memory, model.memory, model.maturity)
+    whole = Place(model.noises, model.noises, model.memory, model.memory, model.maturity, model.dynamics)
     return dataclasses.replace(
         model,
         events=tuple(event.sized(quantity) for event in model.events),
@@ -41,7 +41,9 @@ def book_model(empty: Model, trades: Sequence[Trade], driver: Any, constraint: A
     for k, model in enumerate(trade.model for trade in trades):
         own = dict(zip(model.memory, model.x0[model.noises :].tolist(), strict=True))
         named = memory_in_book(own, k, any(event.may_end for event in model.events))
-        places.append(Place(empty.noises, empty.noises + len(starts), model.memory, tuple(named), model.maturity))
+        places.append(
+            Place(empty.noises, empty.noises + len(starts), model.memory, tuple(named), model.maturity, empty.dynamics)
+        )
         starts |= named
     if len(starts) > MAX_BOOK_MEMORIES:
         raise InputError(
@@ -58,7 +60,7 @@ def book_model(empty: Model, trades: Sequence[Trade], driver: Any, constraint: A
         constraint=as_constraint(constraint, len(x0), dynamics),
         x0=x0,
         memory=scope.memory,
-        places=tuple(places),
+        places=tuple(dataclasses.replace(place, dynamics=dynamics) for place in places),
     )
     return _with_trades(book, trades)
 

@@ -1,14 +1,16 @@
 """Where a claim's memory lies, given the market: from pilot paths through its events."""
 
 import bisect
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.paths import Visit, simulate
+from cbsde_pl.sampling.paths import Visit, chosen_by_chance, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
 
@@ -19,6 +21,8 @@ _LOOKS = 32
 _FEW_VALUES = 40
 #: What is added to a continuous memory away from the core, in its largest standard deviation.
 _ROOM = 0.3
+#: About the share of the paths on which a choice ends a trade of a book.
+_CHOSEN = 0.5
 
 
 class _Law(NamedTuple):
@@ -29,28 +33,37 @@ class _Law(NamedTuple):
     slopes: Tensor
 
 
+def _chance(choice: Event) -> float:
+    return _CHOSEN / (_LOOKS if choice.always else len(choice.times))
+
+
 class MemoryLaw:
     """``normalised`` takes market states to common units, and ``wide`` (n, d) are some that lie far apart."""
 
     def __init__(self, model: Model, normalised: Callable[[Tensor], Tensor], wide: Tensor, stream: Stream) -> None:
         self._normalised, dim = normalised, model.noises
-        looks = [model.maturity * (k / _LOOKS) ** 2 for k in range(1, _LOOKS)] if model.knock_ins else []
+        watched = any(event.always and event.writes for event in model.events)
+        looks = [model.maturity * (k / _LOOKS) ** 2 for k in range(1, _LOOKS)] if watched else []
         self._times = sorted(t for t in {*model.event_times, *looks} if t < model.maturity)
         x, times = model.x0.to(wide).repeat(_PATHS + len(wide), 1), [0.0, *self._times]
         # States that stay far out, or jump about, reach the values that few paths do.
         x[_PATHS:, :dim] = wide
 
         def step(at: Visit, end: float) -> Tensor:
-            near, far, h = at.x[:_PATHS], at.x[_PATHS:].clone(), end - at.t
+            near, far, h = after[:_PATHS], after[_PATHS:].clone(), end - at.t
             near = advance(model, at.t, near, h, stream.normal(_PATHS, dim) * h**0.5, stream, 4)
             far[::2, :dim] = wide[stream.permutation(len(wide))[::2]]
             return torch.cat([near, far])
 
         self._laws, values = list[_Law](), list(x[:1, dim:].T)
-        for at in simulate(model, x, times, step, events=range(1, len(times))):
-            self._laws.append(self._law(at.x[:_PATHS, :dim], at.x[:_PATHS, dim:]))
-            values = [torch.cat([old, new]).unique() for old, new in zip(values, at.x[:, dim:].T, strict=True)]
+        unchosen = dataclasses.replace(model, events=tuple(event for event in model.events if not event.is_choice))
+        for at in simulate(unchosen, x, times, step, events=range(1, len(times))):
+            after = chosen_by_chance(model, at.t, at.x, _chance, stream) if at.k else at.x
+            self._laws.append(self._law(after[:_PATHS, :dim], after[:_PATHS, dim:]))
+            values = [torch.cat([old, new]).unique() for old, new in zip(values, after[:, dim:].T, strict=True)]
             values = [found[:: 1 + len(found) // 4096] for found in values]
+        for i in (place.flag - dim for place in model.places if place.flag):  # however seldom a trade ends early
+            values[i] = x.new_tensor([0.0, 1.0])
         #: The values of each discrete memory, by its place among the memories.
         self.values = {i: found for i, found in enumerate(values) if len(found) <= _FEW_VALUES}
         self.scale = torch.stack([law.memory.std(0) for law in self._laws]).amax(0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.events.base import Event, through_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.sampling.transitions import advance
@@ -78,3 +78,11 @@ def market_events(model: Model, times: Sequence[float]) -> set[int]:
     """For paths of the market alone: the indices of ``times`` with events, or none if no event moves the market."""
     dates = set(model.event_times) if any(event.moves_market for event in model.events) else ()
     return {k for k, t in enumerate(times) if t in dates}
+
+
+def chosen_by_chance(model: Model, t: float, x: Tensor, chance: Callable[[Event], float], stream: Stream) -> Tensor:
+    """States x (n, d) after each choice at t that ends a trade but not its book, where no value is yet known."""
+    for event in (event for event in model.events_at(t) if event.is_choice and event.writes):
+        rows = (stream.uniform(len(x)) < chance(event)).nonzero()[:, 0]
+        x = x.index_copy(0, rows, event.happen(t, x[rows], lambda u: u.new_full((len(u),), torch.inf)).x)
+    return x

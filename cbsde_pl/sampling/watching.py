@@ -33,7 +33,7 @@ class Watch:
 
     def __init__(self, model: Model) -> None:
         self.model, self.bridges = model, [Bridge(model, event) for event in model.barriers]
-        exact = model.dynamics.exact and model.dynamics.invertible and not model.trades
+        exact = model.dynamics.exact and model.dynamics.invertible
         if not (self.bridges and exact and all(bridge.flat for bridge in self.bridges)):
             raise UnsuitableError("no barrier is watched always, or the bridge is not exact for it")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from cbsde_pl.problem.events.base import through_events
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.coordinates import Coordinates
-from cbsde_pl.sampling.paths import Visit, simulate
+from cbsde_pl.sampling.paths import Visit, chosen_by_chance, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.edges import cross, edges_at
 from cbsde_pl.strategy.rollout import Strategy
@@ -76,12 +76,7 @@ class Points:
 
         If the chance is ``spread``, it is for all of the choice's dates together.
         """
-        for event in self.strategy.model.events_at(t):
-            if event.is_choice and event.writes:
-                rows = (stream.uniform(len(x)) < _CHOSEN / (len(event.times) if spread else 1)).nonzero()[:, 0]
-                taken = event.happen(t, x[rows], lambda u: u.new_full((len(u),), torch.inf)).x
-                x = x.index_copy(0, rows, taken)
-        return x
+        return chosen_by_chance(self.strategy.model, t, x, lambda e: _CHOSEN / (len(e.times) if spread else 1), stream)
 
     def coordinates(self, x: Tensor) -> Coordinates:
         """For states like x (n, d). The assets keep one scale at all dates, and so does a flag or a count."""

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from cbsde_pl.formulas.parser import Formula
 from cbsde_pl.formulas.user_function import UserFunction
+from cbsde_pl.problem.dynamics.base import Dynamics
 from cbsde_pl.problem.events.base import SAME_TIME, Event, Outcome, Value, never
+from cbsde_pl.problem.events.watched_barrier import WatchedBarrier
 
 
 def memory_in_book(starts: Mapping[str, float], k: int, may_end: bool) -> dict[str, float]:
@@ -30,6 +32,8 @@ class Place:
     own_names: tuple[str, ...]
     names: tuple[str, ...]
     maturity: float
+    #: Of the book's whole state.
+    dynamics: Dynamics
 
     @property
     def flag(self) -> int | None:
@@ -59,6 +63,9 @@ class Place:
 
 class InBook(Event):
     """The bound event ``inner`` of the trade at ``place``, in a book that lasts until ``horizon``."""
+
+    #: For a barrier that is watched always, but on dates only: what ends all that a touch is yet to change.
+    _stand_in: Event | None = None
 
     def __init__(self, inner: Event, place: Place, horizon: float) -> None:
         super().__init__(inner.at)
@@ -95,6 +102,23 @@ class InBook(Event):
     def with_rate_shift(self, size: float) -> Self:
         return self.changed(inner=self.inner.with_rate_shift(size))
 
+    def watched(self, spacing: float, limited: bool) -> Event:
+        place = self.place
+        if not self.always or self.is_choice:
+            return self
+
+        def when(t: float, x: Tensor) -> Tensor:
+            return vars(self.inner)["_when"](t, place.own(x))
+
+        def pays(t: float, x: Tensor) -> Tensor:
+            return self._touched(t, x).cash
+
+        return self.changed(_stand_in=WatchedBarrier(when, pays, place.dynamics, spacing, place.maturity, limited))
+
+    def _touched(self, t: float, x: Tensor) -> Outcome:
+        """As if the barrier were met at all the states."""
+        return self.changed(inner=self.inner.changed(_when=lambda t, u: ~never(u))).offered(t, x)
+
     def happens_at(self, t: float) -> bool:
         return t <= self.place.maturity + self._slack and super().happens_at(t)
 
@@ -110,6 +134,9 @@ class InBook(Event):
         return Outcome(cash * alive, ends & alive, x)
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
+        if self._stand_in and t <= self.place.maturity + self._slack:
+            cash, hit, _ = self._stand_in.happen(t, x, lambda u: later(u) - later(self._touched(t, u).x))
+            return Outcome(cash, never(x), torch.where(hit[:, None], self._touched(t, x).x, x))
         cash, ends, after = self.offered(t, x)
         if self.is_choice and ends.any():
             # An infinite ``later`` gives NaN, and asks for the choice to be taken.
@@ -118,9 +145,9 @@ class InBook(Event):
         return Outcome(cash, never(x), after)
 
     def value_before(self, t: float, later: Value, x: Tensor) -> Tensor:
-        cash, ends, after = self.offered(t, x)
         if not self.is_choice:
-            return cash + later(after)
+            return super().value_before(t, later, x)
+        cash, ends, after = self.offered(t, x)
         rows = ends.nonzero()[:, 0]
         kept, taken = later(torch.cat([x, after[rows]])).tensor_split([len(x)])
         better = torch.maximum if self.chooser > 0 else torch.minimum
