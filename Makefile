@@ -29,6 +29,7 @@ lint: install
 benchmark: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m benchmark
 	$(BIN)/python scripts/studies/grid_benchmark.py
+	$(BIN)/python scripts/studies/smile_benchmark.py
 	$(BIN)/python scripts/studies/benchmark.py
 
 accuracy: install

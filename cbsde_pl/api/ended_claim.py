@@ -35,7 +35,7 @@ class EndedClaim:
 
     def greeks(self, paths: int | None = None, *, seed: int = 0) -> dict[str, Any]:
         """Only a payment that is yet to be made depends on anything, and that on the rate."""
-        model, dim, absent = self.model, self.model.noises, left_out(self.model, by_shifts=True)
+        model, dim, absent = self.model, self.model.noises, left_out(self.model)
         shapes = {"delta": [dim], "vega": [dim], "dividend": [int(model.dynamics.is_traded.sum())]}
         shapes |= {"gamma": [dim, dim], "correlation": [dim, dim]}
         zeros = {n: np.zeros(shapes.get(n, [])).tolist() for n in GREEKS if n not in absent}

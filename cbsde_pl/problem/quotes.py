@@ -15,6 +15,18 @@ def _slopes(times: Tensor, totals: Tensor) -> Tensor:
     return totals.diff(dim=0, prepend=0 * totals[:1]) / times.diff(dim=0, prepend=0 * times[:1])
 
 
+def _of_zero_rates(times: Tensor, rates: Tensor) -> Tensor:
+    return _slopes(times, rates * times)
+
+
+def _of_factors(times: Tensor, factors: Tensor) -> Tensor:
+    return _slopes(times, -factors.log())
+
+
+def _of_implied_vols(times: Tensor, vols: Tensor) -> Tensor:
+    return _slopes(times, vols**2 * times).sqrt()
+
+
 @dataclass(frozen=True)
 class Kind:
     """``measures`` is "rate", "volatility" or None for either. ``forward`` takes times (k, 1) and quotes (k, d)."""
@@ -29,11 +41,9 @@ _HOLDS = "each holding up to its time"
 FORWARD_VALUES = Kind("forward values", None, _HOLDS)
 FORWARD_RATES = Kind("forward rates", "rate", _HOLDS)
 FORWARD_VOLS = Kind("forward volatilities", "volatility", _HOLDS)
-ZERO_RATES = Kind("zero rates", "rate", "continuously compounded", lambda t, rates: _slopes(t, rates * t))
-DISCOUNT_FACTORS = Kind("discount factors", "rate", "log-linear in time", lambda t, f: _slopes(t, -f.log()))
-IMPLIED_VOLS = Kind(
-    "implied volatilities", "volatility", "linear in total variance", lambda t, v: _slopes(t, v**2 * t).sqrt()
-)
+ZERO_RATES = Kind("zero rates", "rate", "continuously compounded", _of_zero_rates)
+DISCOUNT_FACTORS = Kind("discount factors", "rate", "log-linear in time", _of_factors)
+IMPLIED_VOLS = Kind("implied volatilities", "volatility", "linear in total variance", _of_implied_vols)
 
 _VOL = r"(vol|vols|volatility|volatilities|sigma|σ)"
 _UNIT = r"%|\b(in|pct|per ?cent|bps?|basis points|p a|mid|curve)\b"

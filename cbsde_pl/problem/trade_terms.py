@@ -31,7 +31,7 @@ def listed_trades(book: Any) -> list[dict[str, Any]]:
     """The trades of a Problem, each with a name, a quantity and a maturity, which by default is the book's."""
     own = {"payoff": book.payoff, "events": book.events, "paid": book.paid, "lag": book.lag}
     for key, value in (own | {"running": getattr(book.driver, "running", None)}).items():
-        if value:
+        if value and value != "0":
             raise InputError(f"A book has no `{key}` of its own. Move it into one of the trades.")
     listed = []
     for k, given in enumerate(few_trades(book.trades)):

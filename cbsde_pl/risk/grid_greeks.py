@@ -40,7 +40,7 @@ def _rough_derivative(grids: Grids, bump: Bump) -> tuple[float, float]:
 def grid_greeks(grids: Grids) -> dict[str, Any]:
     """As a solution's, but what stands under ``noise`` is an error bar."""
     survey, model = grids.survey, grids.survey.model
-    absent, dim, maturity = left_out(model, by_shifts=True), model.noises, model.maturity
+    absent, dim, maturity = left_out(model), model.noises, model.maturity
     units = [min(spread.unit, 1.0) if spread.chart.power == 1 else 0.2 for spread in survey.spreads]
     traded = model.dynamics.is_traded.nonzero()[:, 0].tolist()
     bumps = {

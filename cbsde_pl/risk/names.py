@@ -11,10 +11,10 @@ GREEKS = ("delta", "gamma", "theta", "vega", "rho", "dividend", "correlation", "
 _BUCKETS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 10])
 
 
-def left_out(model: Model, by_shifts: bool = False) -> dict[str, str]:
-    """Those that it has not, each with the reason. A method has a smile's vega if it finds it ``by_shifts``."""
+def left_out(model: Model) -> dict[str, str]:
+    """Those that it has not, each with the reason."""
     absent: dict[str, str] = {}
-    if not (model.dynamics.has_vega if by_shifts else model.dynamics.lognormal):
+    if not model.dynamics.has_vega:
         reason = "There are no implied volatilities and correlations to move. A factor's sensitivity is in delta."
         absent |= dict.fromkeys(("vega", "correlation"), reason)
     if model.noises == 1:

@@ -220,7 +220,7 @@ def sensitivities(run: Run, paths: int | None, seed: int) -> dict[str, Any]:
     # A run has one delta, which is its hedge. Any second estimate only tells how far off that may be.
     hedge = local["delta"].new_tensor(run.result["delta"])
     noise["delta"], means["delta"] = noise["delta"] + (means["delta"] - hedge).abs(), hedge
-    absent = left_out(model, by_shifts=True)
+    absent = left_out(model)
     kept = [name for name in GREEKS if name not in absent]
     greeks: dict[str, Any] = {name: means[name].tolist() for name in kept}
     greeks |= {"noise": {name: noise[name].tolist() for name in kept}, "left_out": absent}

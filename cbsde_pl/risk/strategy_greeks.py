@@ -33,7 +33,7 @@ def strategy_greeks(
     strategy: Strategy, price: float, delta: tuple[list[float], list[float]], paths: int, seed: int
 ) -> dict[str, Any]:
     """As a solution's. ``delta`` is the quote's own, with its noise."""
-    model, stream, absent = strategy.model, Stream(seed, "greeks"), left_out(strategy.model, by_shifts=True)
+    model, stream, absent = strategy.model, Stream(seed, "greeks"), left_out(strategy.model)
     count, scores = max(2, paths // REPLICATES), Scores(model)
     blocks = [min(count - done, 2**13) for done in range(0, count, 2**13)]
     sums = [_by_ratio(strategy, scores, blocks, stream.branch(place)) for place in range(REPLICATES)]

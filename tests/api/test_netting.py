@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -23,8 +24,10 @@ from cbsde_pl import (
     KnockOut,
     Pay,
     Problem,
+    load,
     netted,
     price,
+    solve,
 )
 from cbsde_pl.problem.description import describe, stored_memory
 from cbsde_pl.problem.problem import model_of
@@ -154,7 +157,7 @@ def test_a_book_is_made_again_from_its_description():
     book = netted({"old": netted(trades, [1, -2, 3]), "new": trades["put"]}, {"new": 1, "old": -1})
     again = build_problem(spec := describe(book))
     assert [(terms["name"], terms["quantity"]) for terms in again.trades][1::2] == [("old: put", 2), ("new", 1)]
-    assert describe(again) == spec
+    assert describe(again) == spec == describe(pickle.loads(pickle.dumps(book)))
     assert changed_functions(fingerprint(book), fingerprint(again)) == []
     assert tuple(stored_memory(spec)) == model_of(book).memory
     assert len(set(model_of(book).memory)) == 5
@@ -230,3 +233,25 @@ def test_a_whole_solve_has_the_grids_price_and_marginal_costs_under_two_rates():
     assert found.price == pytest.approx(right.price, abs=2 * found.error)
     for cost, known in zip(found.marginal_costs(), right.marginal_costs(), strict=True):
         assert cost["marginal_cost"] == pytest.approx(known["marginal_cost"], abs=2 * cost["error"])
+
+
+@pytest.mark.slow
+def test_the_networks_learn_what_a_book_is_worth_after_either_side_has_ended_a_trade(tmp_path):
+    market = {
+        "dynamics": BlackScholes(0.07, 0.25, dividend=0.01),
+        "constraint": Box(-2, 2),
+        "settings": {"time.dates": 1},
+    }
+    trades = [
+        trade("where(x > 70, 100, x)", 1, Pay("2 * (x > 70)", 4), IssuerCall(100, [0.5, 0.75])),
+        trade("pos(105 - x)", 0.75, Exercise("pos(105 - x)", 3)),
+        trade("10 * (x > 103)", 1),
+    ]
+    book = netted([dataclasses.replace(each, **market) for each in trades], [1, -1, 1])
+    right, quote, solved = price(book), price(book, method="network"), solve(book, out=tmp_path / "run")
+    assert [quote.price, solved.price] == pytest.approx([right.price] * 2, abs=2 * max(quote.error, solved.error))
+    # Once the note is called and the put exercised, the digital is left.
+    left = price(dataclasses.replace(trades[2], maturity=0.4, **market))
+    stored = load(tmp_path / "run")
+    assert float(stored.value(0.6, [100], ended_1=1, ended_2=1)) == pytest.approx(left.price, abs=0.05)
+    assert stored.greeks()["vega"] == pytest.approx(right.greeks()["vega"], rel=0.03)

@@ -117,3 +117,12 @@ def test_the_ladders_files_and_the_page_use_the_assets_names(tmp_path):
 def test_rows_are_priced_side_by_side(priced):
     rows = priced(TRADES, "--jobs", "2", "--json").json
     assert [row["price"] for row in rows] == pytest.approx([75.291, 63.668], abs=2e-3)
+
+
+@pytest.mark.slow
+def test_rows_are_priced_on_a_cluster(priced, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster:
+        rows = priced(TRADES, "--scheduler", cluster.scheduler_address, "--side", "bid", "--json").json
+    assert rows[0]["price"] == pytest.approx(27.398, abs=1e-3)

@@ -166,6 +166,11 @@ SMILE = (
     "problem.dynamics={type: local_volatility, mu: 0, surface: quotes/made_up_a.csv,"
     " quanto: {rate: 0.01, fx_vol: 0.1, correlation: 0.3}}",
 )
+BOOK = (
+    "problem.payoff=0",
+    "problem.trades=[{payoff: x > 100, maturity: 0.25}, {payoff: 1, quantity: -1, "
+    "events: [{type: exercise, pays: x / 100, at: [0.25]}]}]",
+)
 WATCHED = "problem.events=[{type: knock_out, when: x > 120, at: always}]"
 LOCAL_VOLATILITY = "problem.dynamics={type: diffusion, drift: 0.05*x, vol: 0.3*sqrt(x)}"
 
@@ -221,6 +226,7 @@ CASES = {
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
     "a callable note": lambda: price("reverse_convertible", *NOTE, "problem.constraint=none"),
     "a smile": smile,
+    "a book": lambda: price("digital", *BOOK, **{"check.enabled": False}),
     "a price by a strategy": quoted,
     "a watched barrier": watched_barrier,
     "the paper's method": lambda: price("ladder_1d", **PAPER),

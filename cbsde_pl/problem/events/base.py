@@ -138,7 +138,7 @@ class Event:
 
     def sized(self, quantity: float) -> Self:
         """So many of it. To buy a claim is to swap who chooses."""
-        event = self._scaled(lambda t: quantity) if self.payment else self
+        event = self._scaled(functools.partial(_constant, quantity)) if self.payment else self
         return event.changed(chooser=-self.chooser) if quantity < 0 and self.is_choice else event
 
     def _scaled(self, factor: Callable[[float], float]) -> Self:
@@ -207,6 +207,10 @@ class Event:
             return cash + later(x)
         alive = (~ends).nonzero()[:, 0]
         return cash.index_add(0, alive, later(x[alive])) if len(alive) else cash
+
+
+def _constant(value: float, t: float) -> float:
+    return value
 
 
 def _looked_up(known: dict[float, float], function: Callable[[float], float], t: float) -> float:

@@ -78,14 +78,14 @@ class InBook(Event):
             min(inner.window[1], place.maturity + self._slack if self._outlived else math.inf),
         )
         self.writes = (*(place.renames[name] for name in inner.writes), *place.names[-1:] * inner.may_end)
-        self._renamed = functools.cache(lambda formula: formula.renamed(place.renames))
+        self._renamed = {formula: formula.renamed(place.renames) for formula in inner.formulas}
 
     @property
     def formulas(self) -> list[Formula]:
-        return [*map(self._renamed, self.inner.formulas)]
+        return [*self._renamed.values()]
 
     def formulas_at(self, t: float) -> list[Formula]:
-        return [*map(self._renamed, self.inner.formulas_at(t))]
+        return [self._renamed[formula] for formula in self.inner.formulas_at(t)]
 
     @property
     def has_callables(self) -> bool:
@@ -179,7 +179,11 @@ class _Payoff(Event):
         super().__init__([maturity])
         self.payoff, self.times, self.delay = payoff.source, (maturity,), delay
         self._compiled, self._by_date, self._slack = [payoff], [[payoff]], SAME_TIME * maturity
-        self._payoff = lambda t, x: payoff(x)
+        self._payoff = functools.partial(_at_any_time, payoff)
 
     def happen(self, t: float, x: Tensor, later: Value) -> Outcome:
         return Outcome(self._payoff(t, x), never(x), x)
+
+
+def _at_any_time(payoff: UserFunction, t: float, x: Tensor) -> Tensor:
+    return payoff(x)
