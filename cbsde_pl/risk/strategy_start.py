@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.error_bar.earnings import REPLICATES
+from cbsde_pl.problem.events.base import through_events
+from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.noise import loadings
 from cbsde_pl.strategy.rollout import Strategy
@@ -16,7 +18,7 @@ from cbsde_pl.training.ranks import Ranks
 _SMOOTHING = 1 / 4
 #: The likelihood ratio of a first step is too noisy if that is shorter than this share of T.
 _SHORT = 1 / 32
-#: A difference spans this share of a standard deviation up to the first event, or to a sixteenth of T if that is later.
+#: A difference spans this share of a standard deviation up to the first event that tells paths apart.
 _BUMP = 0.1
 #: Differences get fewer paths once their starts take more than so many steps in all.
 _STEPS = 64
@@ -26,12 +28,14 @@ def at_start(strategy: Strategy, paths: int, stream: Stream, ranks: Ranks, gamma
     """Delta (replicates, noises) and gamma (replicates, noises, noises), which may be left at 0 unless asked for."""
     model, timetable, dim = strategy.model, strategy.timetable, strategy.model.noises
     needs_networks = model.constraint is not None or any(event.is_choice for event in model.events)
-    horizon = model.maturity * (_SMOOTHING if needs_networks else 1 - 1e-9)
+    # Networks that serve blocks of dates are rougher.
+    dense = len(model.event_times) > 2 * len(timetable.knots)
+    horizon = model.maturity * (_SMOOTHING * (1 + dense) if needs_networks else 1 - 1e-9)
     knot = next(k for k in timetable.knots if timetable.times[k] >= horizon)
     by_ratio = model.dynamics.exact and not model.barriers and timetable.times[1] >= _SHORT * model.maturity
     found = model.x0.new_zeros(REPLICATES, dim + 1, dim)
     work = 1 if by_ratio else max(1, knot * dim * (dim + 1 if gamma else 2) // _STEPS)
-    count = max(2, paths // (2 * REPLICATES) >> min(work.bit_length() - 1, 5))
+    count = max(2, (1 + (dense and not gamma)) * paths // (2 * REPLICATES) >> min(work.bit_length() - 1, 5))
     for place in range(ranks.rank, REPLICATES, ranks.size):
         steps = [torch.cat([db, -db]) for db in strategy.noise(stream.branch(place), knot).draw(count)]
         found[place] = (_by_ratio(strategy, steps) if by_ratio else _by_differences(strategy, steps, gamma)).cpu()
@@ -88,7 +92,7 @@ def _bumps(strategy: Strategy, horizon: float) -> Tensor:
     """(noises,), which stay short of the barriers and of the market's bounds."""
     model, market = strategy.model, strategy.model.dynamics.market
     x0, h = model.x0[: model.noises], strategy.timetable.times[1]
-    span = max(model.maturity / 16, min(horizon / 2, *(t for t in model.event_times if t), model.maturity))
+    span = _calm(model, horizon / 2)
     deviations = loadings(model, 0.0, span).norm(dim=0) * torch.where(market.is_traded, x0, 1.0)
     sizes = (_BUMP * math.sqrt(span) * deviations).minimum(torch.minimum(x0 - market.floor, market.ceiling - x0) / 2)
     if strategy.barriers:
@@ -98,3 +102,16 @@ def _bumps(strategy: Strategy, horizon: float) -> Tensor:
         shares = (0.3 * passage.start.abs() / moved.abs()).nan_to_num(1.0).amin(1)
         sizes = sizes * shares.clamp(1e-4, 1)
     return sizes
+
+
+def _calm(model: Model, longest: float) -> float:
+    """The first time at which events treat paths differently, or ``longest`` if that is sooner."""
+    normal = Stream("calm").normal(128, model.dim)
+    for t in (t for t in model.event_times if 0 < t < longest):
+        events, x = model.events_at(t), model.dynamics.displace(0.0, model.x0.repeat(128, 1), normal * math.sqrt(t))
+        if any(event.is_choice for event in events):
+            return t
+        cash, ends, x = through_events(events, t, x, model.payoff)
+        if torch.column_stack([cash, ends, x[:, model.noises :]]).diff(dim=0).any():
+            return t
+    return longest

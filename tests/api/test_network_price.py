@@ -192,6 +192,13 @@ def test_a_callable_note_ends_as_it_does_on_the_grid():
     assert min(known) > 0.05 and ours == pytest.approx(known, abs=0.02) and solved == pytest.approx(known, abs=0.03)
 
 
+def test_delta_sees_a_level_beside_the_spot_at_an_event_tomorrow():
+    problem = claim("x", None, x0=100, maturity=5, events=[Pay("10 * (x > 100)", [1 / 365])])
+    deviation = 0.3 / 365**0.5
+    quote = by_networks(problem, settings={"sampling.points": 256, "optim.budget": 0.02})
+    assert quote.delta == pytest.approx([1 + 10 * 0.3989 / (100 * deviation)], rel=0.01)
+
+
 def test_a_move_today_is_left_to_the_solve():
     problem = claim("clip(x - 0.2, 0, 2.5)", Box(0, 1), dynamics=BlackScholes(0.07, 0.3, dividend=-0.1))
     with pytest.raises(UnsuitableError, match="binds today"):
