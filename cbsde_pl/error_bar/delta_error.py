@@ -29,7 +29,8 @@ _FLAT = 0.01
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
 _POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
-_EARLY_FACTOR = 2
+#: On the inner paths early on, and on the points in an average's last period, of which few lie where delta is not 0.
+_EARLY_FACTOR, _LATE_FACTOR = 2, 16
 #: The driver is integrated over about so many steps at most.
 _MOST_STEPS = 20
 #: In standard deviations over the time left.
@@ -79,7 +80,7 @@ class NestedSimulation:
         """A holding's mean squared error, its standard error (inner paths', and in all), its square and the value's."""
         model, surface, traded = self.model, self.surface, self._traded
         dim = int(traded.sum())
-        count = dim * -(-_POINTS // (dim * self.ranks))
+        count = dim * -(-_POINTS * (_LATE_FACTOR if t > _SHARES[-1] * model.maturity else 1) // (dim * self.ranks))
         index, watch = surface.index_at(t), self._watch
         x = start = self._points(t, count, stream)
         if watch:
