@@ -9,10 +9,8 @@ from typing import Literal, NamedTuple
 _TOLERANCE = 0.001
 #: The first network fits the kinks, whose errors the first step back smooths away. An inner facelift's are not.
 _FIRST_TOLERANCE, _LIFT_TOLERANCE = 3.0, 0.8
-#: The first round's steps are ``iterations`` times the error in tolerances, between these factors.
-_FEWEST_STEPS, _MOST_STEPS = 2.0, 4.0
-#: Or this factor, where splines alone are within the tolerance.
-_TOKEN_STEPS = 0.05
+#: A first round has ``iterations`` times the error in tolerances, between two factors, or a token if splines suffice.
+_FEWEST_STEPS, _MOST_STEPS, _TOKEN_STEPS = 2.0, 4.0, 0.05
 #: A new network gets at least this factor, and this many times as much if its splines are not enough.
 _NEW_STEPS, _UNTRAINED_STEPS = 2.5, 5
 #: The learning rate for an error as large as the values' scale. Much larger steps would only add noise.
@@ -81,9 +79,8 @@ class FitPolicy:
     noisy: bool
     #: Whether the targets are smoother than the last stage's. If splines fail then, it is not for lack of knots.
     smoother: bool = False
-    #: Whether noisy targets take several times the usual moves.
+    #: Whether noisy targets take several times the usual moves, and whether a later stage trains on the same kinks.
     dear: bool = False
-    #: Whether the stage before the next events goes on training these weights on the same kinks.
     recurs: bool = False
     #: Handed from one stage to the next of its kind, which is much like it.
     step_scale: float = 1.0

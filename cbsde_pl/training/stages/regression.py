@@ -100,8 +100,7 @@ class Regression:
     def _finish(self, before: _Weights, x: Tensor, target: Tensor, last: bool) -> StageModule | StageResult:
         network, policy, weights = self.network.requires_grad_(False), self.policy, before
         if policy.refits(self._measure) or not network.has_splines:
-            target = self._joined()[1]
-            weights = self._refit(x, target)
+            weights = self._refit(x, target := self._joined()[1])
         keep, again = policy.judge(policy.kept if weights is before else weights.fit, before.solver.hidden)
         weights = weights if keep else self._restore(before)
         if again and not last:
