@@ -245,7 +245,7 @@ def write(rows: list[Row]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--only", nargs="+", choices=list(_TABLES), default=list(_TABLES))
+    parser.add_argument("--only", default="", help=f"a regular expression among the tables: {', '.join(_TABLES)}")
     parser.add_argument("--jobs", type=int, default=1, help="one-thread processes side by side")
     parser.add_argument("--market", type=Path, metavar="FOLDER", help="where the real quotes are")
     parser.add_argument("--out", type=Path, default=Path("lightning_logs/accuracy.jsonl"))
@@ -253,7 +253,7 @@ def main() -> None:
     options.out.parent.mkdir(parents=True, exist_ok=True)
     stored = options.out.read_text().splitlines() if options.out.exists() else []
     done = {row["key"]: row for row in map(json.loads, stored)}
-    keys = [key for key in _tasks(options.market) if key.partition("|")[0] in options.only]
+    keys = [key for key in _tasks(options.market) if re.match(options.only, key)]
     with multiprocessing.get_context("spawn").Pool(options.jobs, _start) as pool:
         for row in pool.imap_unordered(functools.partial(_run, options.market), [k for k in keys if k not in done]):
             done[row["key"]] = row
