@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cbsde_pl.config.schema import flatten
+from cbsde_pl.config.schema import flatten, merged_settings
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.catalogue import TYPES
 from cbsde_pl.problem.description import describe_value
 from cbsde_pl.problem.problem import Problem, model_of, trades_of
 from cbsde_pl.problem.trade_terms import TRADE_KEYS, few_trades, with_running
+from cbsde_pl.settings import CONTINUOUS
 from cbsde_pl.torch_state import torch_defaults
 
 
@@ -19,7 +20,9 @@ from cbsde_pl.torch_state import torch_defaults
 def netted(
     trades: Sequence[Problem] | Mapping[str, Problem], quantities: Sequence[float] | Mapping[str, float] | None = None
 ) -> Problem:
-    """The sum of the trades under their one limit, out to the last maturity. It has the settings of the longest.
+    """The sum of the trades under their one limit, out to the last maturity.
+
+    It has the settings of the longest trade, or of the first whose limit is continuous.
 
     Args:
         trades: problems with the same market, funding and limit: a list, or a mapping from their names.
@@ -42,11 +45,16 @@ def netted(
     return dataclasses.replace(
         longest,
         **{"payoff": 0.0, "events": (), "paid": None, "lag": None, "calendar": None, "quantity": 1.0},
+        settings=next((trade for trade in given if _is_continuous(trade)), longest).settings,
         driver=with_running(longest.driver, None),
         parameters=_market_parameters(longest),
         names=next((trade.names for trade in given if trade.names), None),
         trades=[terms for entry in zip(names, given, counts, strict=True) for terms in _terms(*entry)],
     )
+
+
+def _is_continuous(trade: Problem) -> bool:
+    return merged_settings(trade.settings).time.dates == CONTINUOUS
 
 
 def _terms(name: str, trade: Problem, quantity: float) -> Iterator[dict[str, Any]]:

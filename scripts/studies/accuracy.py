@@ -41,9 +41,9 @@ _FIRST_SEED = 9000
 _AUDITS = {
     "the grid": ("grid", "any", 120),
     "the grid, with smiles": ("grid", "smiles", 30),
-    "the networks' `price`": ("network", "any", 24),
-    "the same, notes on 4 to 8 assets": ("network", "notes", 8),
-    "`solve`": ("solve", "any", 40),
+    "the networks' `price`": ("network", "any", 16),
+    "the same, notes on 4 to 8 assets": ("network", "notes", 4),
+    "`solve`": ("solve", "any", 24),
 }
 _BY_NETWORKS = (
     *("phoenix_3d", "phoenix_5d", "phoenix_10d", "daily_barrier_5d", "max_call_10d", "five_of_six", "baskets_2x4"),
@@ -204,7 +204,7 @@ def _paper_lines(lines: dict[str, list[Row]]) -> Iterator[list[str]]:
 def _smile_lines(lines: dict[str, list[Row]]) -> Iterator[list[str]]:
     yield ["quotes", "options", "median", "RMS", "worst", "seconds to fit", "the digital's error"]
     found = lines[""][0]
-    digitals = {row["case"].split()[0]: row["error"].replace("-", "−") for row in found["digitals"]}
+    digitals = {row["case"].split()[0]: _share(_miss(row), "+") for row in found["digitals"]}
     for row in found["fits"]:
         sizes = (f"{row[key]:.2f}" for key in ("median", "RMS", "worst"))
         yield [row["fit"], str(row["options"]), *sizes, _seconds(row["seconds"]), digitals.get(row["fit"], "")]

@@ -39,7 +39,8 @@ from cbsde_pl.surfaces.local import LocalSurface
 
 #: (the spots, the values just after a date, whether it is the last) -> the values just before it.
 Date = Callable[[np.ndarray, np.ndarray, bool], np.ndarray]
-_SAMPLES = 33
+#: Of each cell. A ramp starts at the first of them past its jump, so they must be many.
+_SAMPLES = 513
 
 
 def differences(

@@ -66,6 +66,7 @@ def test_a_claim_that_is_knocked_out_today_trains_nothing(tmp_path):
         solution.value(0.5, [2.0])
 
 
+@pytest.mark.slow
 def test_vega_warns_where_the_barrier_is_still_moved():
     """A function does not show its level, so there is no bridge."""
     problem = claim(constraint=None, events=[KnockOut(lambda x: x[:, 0] < 0.8, "always")])

@@ -191,6 +191,12 @@ def test_markets_are_compared_by_their_functions_and_parameters_too():
         netted([funded("x - rate * y")] * 2)
 
 
+def test_a_limit_that_is_continuous_for_one_trade_is_so_for_the_book():
+    coupon = shipped("coupon_1d", "time.dates=continuous")
+    nothing = dataclasses.replace(shipped("coupon_1d"), maturity=1.5, quantity=0)
+    assert price(netted([nothing, coupon])).price == pytest.approx(1.3431, abs=2e-4)
+
+
 def test_bad_books_are_refused():
     one = digital(100)
     for arguments, cause in [

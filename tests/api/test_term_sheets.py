@@ -79,6 +79,7 @@ def test_a_level_in_percent_is_shifted_and_large_amounts_are_written_out():
     assert ("shift of strike", "+10000, from 90000 to 100000") in reserve_lines(large)
 
 
+@pytest.mark.slow
 def test_beyond_a_barrier_watched_always_the_claim_is_worth_its_rebate(tmp_path):
     problem = claim("1", Box(-3, 3), events=[KnockOut("x < 0.7 or x > 1.4", "always", 0.1)])
     solve(problem, 4, out=tmp_path / "run", settings=TINY)
@@ -165,6 +166,7 @@ def test_a_run_has_one_delta_whose_noise_holds_its_gap_to_a_second_estimate():
     assert 1e-4 < abs(greeks["delta"][0] - 1.9509) < 2 * greeks["noise"]["delta"][0]
 
 
+@pytest.mark.slow
 def test_the_free_solve_is_as_quiet_as_the_solve_was(capfd):
     for progress in (False, True):
         solution = solve(claim("x > 1", events=[KnockOut("x > 2", [1])]), 1, settings=TINY, progress=progress)

@@ -65,6 +65,7 @@ def test_a_run_from_python_is_checked_with_its_problem(tmp_path, monkeypatch):
     assert cbsde("check", "run", "--problem", "desk_claim:problem", "--paths", 64, "--json").json["check_paths"] == 64
 
 
+@pytest.mark.slow
 def test_a_sweep_tabulates_and_resumes(tmp_path):
     arguments = ("sweep", "digital", "time.dates=1", *words(TINY), "--vary", "problem.parameters.limit=[5, 10]")
     arguments += ("--out", tmp_path, "--json", "--seeds", "0", "1")

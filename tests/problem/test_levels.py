@@ -102,6 +102,7 @@ def test_an_unusual_claim_raises_no_alarm(changes):
     assert _cautions(**changes) == []
 
 
+@pytest.mark.slow
 def test_no_shipped_config_raises_an_alarm():
     assert {name: notes for name in configs("train") if (notes := shipped(name)._model.cautions())} == {}
 

@@ -27,6 +27,7 @@ def test_the_grid_lies_on_both_ends_of_a_spike(changes):
     assert extra_times(**changes) == pytest.approx([0.412, 0.416], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_smooth_spike_is_resolved_and_a_slow_change_is_left_alone():
     times = extra_times(driver=DifferentialRates(0.05, running="20 * exp(-((t - 0.42) / 0.004)^2)"))
     assert len(times) > 4

@@ -94,7 +94,7 @@ def dated_run(tmp_path_factory):
 
 def test_the_time_of_a_point_may_be_a_date_or_a_tenor(dated_run, tmp_path):
     times = ["0.25", "2027-03-18", "18/03/2027", "20270318", "90D", "3M", "01/02/2027", "0.125"]
-    table = rows(evaluate(dated_run, tmp_path, "Date,x1\n" + "".join(f"{t},90\n" for t in times)).out)
+    table = rows(evaluate(dated_run, tmp_path, "Date,x1\n" + "".join(f"{t},100\n" for t in times)).out)
     values = [float(row["value"]) for row in table]
     assert [row["date"] for row in table] == times
     assert values == pytest.approx([values[0]] * 6 + [values[-1]] * 2) and abs(values[0] - values[-1]) > 0.01

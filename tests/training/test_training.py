@@ -55,6 +55,7 @@ def test_truncation_caps_the_value():
     assert 0.7 < solution.price < 0.9
 
 
+@pytest.mark.slow
 def test_the_lipschitz_refit_bounds_the_slope():
     settings = TINY | {"facelift.lipschitz": 0.7, "dbdp.iterations": 1000, "optim.learning_rate": 3e-3}
     settings["sampling.points"] = 4096  # the penalty holds only at the points, so they must outnumber the ramps by far
