@@ -71,7 +71,6 @@ def test_a_search_that_stops_short_shows_in_the_bar(monkeypatch):
         return moves.under(dataclasses.replace(search.objective))
 
     monkeypatch.setattr(FunctionSearch, "__call__", careless)
-    monkeypatch.setattr(FunctionSearch, "again", careless)
     with pytest.warns(AccuracyWarning) as notes:
         solution = solve(shipped("digital"), 1, 4, settings={"facelift.inner": False})
     assert any("search.effort" in str(note.message) for note in notes)

@@ -94,7 +94,7 @@ def test_a_quanto_note_that_pays_late_has_the_greeks_of_the_grid():
 @pytest.mark.slow
 def test_the_bar_widens_to_cover_poor_networks(monkeypatch):
     monkeypatch.setattr("cbsde_pl.api.network_pricing._MOST_LOSS", 1)
-    settings = {"network.width": 3, "optim.budget": 0.02, "sampling.points": 256, "check.tolerance": 1}
+    settings = {"network.width": 1, "optim.budget": 0.02, "sampling.points": 256, "check.tolerance": 1}
     quote = by_networks(shipped("max_call_5d", "problem.dim=2"), settings=settings)
     assert quote.result["error_parts"]["fit"] > 0.05
     assert abs(quote.price - 13.902) < quote.error

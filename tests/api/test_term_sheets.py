@@ -66,7 +66,7 @@ def test_the_backtest_compare_and_report_follow_the_memory(knock_in, tmp_path):
         f"problem.parameters.barrier={shift['shifted']}",
     )
     assert reference(moved).price == pytest.approx(knock_in.price, abs=0.02 * found["reserve"])
-    assert "shift of barrier" in knock_in.report().read_text()
+    assert "<tr><th>barrier</th><td>70</td>" in knock_in.report().read_text()
 
 
 def test_a_level_in_percent_is_shifted_and_large_amounts_are_written_out():

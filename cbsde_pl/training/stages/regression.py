@@ -133,7 +133,7 @@ class Regression:
 
     def _emphasis(self, x: Tensor) -> Tensor:
         near = self.context.distribution.near_paths(len(x), x.device)
-        return torch.where(near, 2 - self.off_paths, self.off_paths)
+        return torch.where(near, 2 - self.off_paths, x.new_tensor(self.off_paths))
 
     def _restore(self, weights: _Weights) -> _Weights:
         self.network.load_state_dict(weights.state)
