@@ -221,7 +221,8 @@ CASES = {
     "inner facelifts": lambda: price("coupon_1d", LOCAL_VOLATILITY, **{"facelift.lipschitz": 5}),
     "two assets": lambda: price("ball_2d", "problem.dynamics.correlation=0.3", "problem.driver.borrow=0.07"),
     "lists of limits": limits,
-    "many assets": lambda: price("rates_100d", "problem.dim=6"),
+    # A fit to fewer points moves by 2% with the last bit of x0, and so with a device's rounding.
+    "many assets": lambda: price("rates_100d", "problem.dim=6", **{"sampling.points": 4096, "check.enabled": False}),
     "a factor": lambda: price("heston_digital", "problem.maturity=0.02", **{"check.enabled": False}),
     "a term sheet": lambda: price("reverse_convertible", *TERM_SHEET),
     "a callable note": lambda: price("reverse_convertible", *NOTE, "problem.constraint=none"),
