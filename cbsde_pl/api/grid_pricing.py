@@ -16,7 +16,6 @@ from cbsde_pl.grid.values import values_at
 from cbsde_pl.problem.problem import Problem, model_of
 from cbsde_pl.report.progress import LateProgress
 from cbsde_pl.risk import marginal_costs
-from cbsde_pl.risk.limit_use import within_limit
 from cbsde_pl.settings import Settings
 from cbsde_pl.value_function import ValueFunction
 
@@ -80,7 +79,7 @@ class GridPricing:
         )
         if not (error <= allowed and self._is_sharp(found.value[1:], found.error[1:], float(today.value))):
             return None
-        return Cell(price, error, within_limit(self.grids.survey.model, x, price, found.value[1:].tolist()))
+        return Cell(price, error, self.grids.survey.model.within_limit(x, price, found.value[1:].tolist()))
 
     def spot_shifts(self) -> list[float]:
         """Shares of the spots that span where they may well go."""

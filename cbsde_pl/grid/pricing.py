@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from cbsde_pl.errors import UnsuitableError, no_finite_price
 from cbsde_pl.grid.equation import has_exact_flow
@@ -13,7 +12,6 @@ from cbsde_pl.grid.induction import AS_STATED, Figures, Induction, Resolution, V
 from cbsde_pl.grid.memory import Range
 from cbsde_pl.grid.survey import MOST_COORDINATES, Survey
 from cbsde_pl.grid.timetable import Timetable
-from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.settings import Settings
 
@@ -196,9 +194,10 @@ class Grids:
     def hedge(self) -> Estimate:
         """Today's delta, within the limit."""
         model, found = self.survey.model, self.of("delta")
-        gradient = torch.from_numpy(np.pad(found.value, (0, len(model.memory))))[None]
-        held = allowed(model.constraint, model.x0[None], gradient.new_tensor([float(self.of("price").value)]), gradient)
-        return Estimate(held[0, : model.noises].numpy(), found.parts)
+        held = model.within_limit(
+            model.x0[: model.noises].tolist(), float(self.of("price").value), found.value.tolist()
+        )
+        return Estimate(np.array(held), found.parts)
 
     def rough_price(self) -> float:
         """From the two coarsest grids, which is enough to compare claims that are much alike."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from cbsde_pl.config.loading import Config
 from cbsde_pl.formulas.calendar import Calendar
 from cbsde_pl.formulas.user_function import UserFunction
-from cbsde_pl.problem.constraints.base import Constraint
+from cbsde_pl.problem.constraints.base import Constraint, allowed
 from cbsde_pl.problem.coverage import surface_cautions
 from cbsde_pl.problem.drivers.base import Driver
 from cbsde_pl.problem.dynamics.base import Dynamics
@@ -22,7 +22,6 @@ from cbsde_pl.problem.events.base import Event, Outcome, through_events
 from cbsde_pl.problem.events.binding import Timeline
 from cbsde_pl.problem.events.ex_dividend import just_before
 from cbsde_pl.problem.events.in_book import Place
-from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.events.observations import Observation
 from cbsde_pl.problem.events.term_sheet import Settlement
 from cbsde_pl.problem.pillars import Pillars
@@ -107,11 +106,6 @@ class Model:
         """The events that end the claim or set a flag at any time, and by nobody's choice."""
         return [event for event in self.events if event.always and not event.is_choice]
 
-    @functools.cached_property
-    def knock_ins(self) -> list[KnockIn]:
-        """The events that set a flag at any time."""
-        return [event for event in self.events if event.always and isinstance(event, KnockIn)]
-
     @property
     def term_sheet(self) -> list[Event]:
         """The problem's own events, in its order, and then their copies for dates that must wait their turn."""
@@ -149,6 +143,12 @@ class Model:
         """What happens at t = 0 and x0 without the holder's choice."""
         events = [event for event in self.events_at(0.0) if not event.is_choice]
         return through_events(events, 0.0, self.x0[None], self.payoff)
+
+    def within_limit(self, x: Sequence[float], price: float, gradient: Sequence[float]) -> list[float]:
+        """The allowed shares nearest to a gradient, at the market's state x and today's memory."""
+        memory = self.x0[self.noises :].tolist()
+        state, slope = self.x0.new_tensor([[*x, *memory]]), self.x0.new_tensor([[*gradient, *[0.0] * len(memory)]])
+        return allowed(self.constraint, state, state.new_tensor([price]), slope)[0, : self.noises].tolist()
 
     def limit_at(self, t: float) -> Constraint | None:
         """At a constraint date. A claim that ends at once has no hedge to limit."""

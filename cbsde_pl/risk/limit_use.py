@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from cbsde_pl.problem.constraints.base import allowed
 from cbsde_pl.problem.problem import Model
 
 _HALVINGS = 24
@@ -13,13 +12,6 @@ _HALVINGS = 24
 
 def _padded(model: Model, market: Sequence[float], memory: Tensor) -> Tensor:
     return torch.cat([model.x0.new_tensor(market), memory])[None]
-
-
-def within_limit(model: Model, x: Sequence[float], price: float, gradient: Sequence[float]) -> list[float]:
-    """The allowed shares nearest to a gradient, at the market's state x."""
-    memory = model.x0[model.noises :]
-    state, slope = _padded(model, x, memory), _padded(model, gradient, 0 * memory)
-    return allowed(model.constraint, state, state.new_tensor([price]), slope)[0, : model.noises].tolist()
 
 
 def limit_use(model: Model, x: Sequence[float], price: float, delta: Sequence[float]) -> float | None:

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.scope import Parameters
-from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.curve import shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
-from cbsde_pl.problem.dynamics.correlation import checked_correlation, lower_factor
+from cbsde_pl.problem.dynamics.correlation import as_correlation, factored, lower_factor
 from cbsde_pl.problem.dynamics.dividends import as_dividends
 from cbsde_pl.problem.dynamics.quanto import Currencies, as_quanto
 from cbsde_pl.problem.piecewise import Piecewise, shifted_vols
@@ -47,10 +46,8 @@ class BlackScholes(Dynamics):
         self.dividend = term_structure(dividend, "dynamics.dividend")
         if not waits(self.sigma) and (Piecewise(self.sigma, "dynamics.sigma").values <= 0).any():
             raise InputError(f"dynamics.sigma is {shown(self.sigma)}. A volatility must be positive, such as 0.2.")
-        self.correlation = None if correlation is None else numbers(correlation, "dynamics.correlation")
+        self.correlation = as_correlation(correlation)
         self._factor: Tensor | None = None
-        if self.correlation is not None:
-            checked_correlation(self.correlation, len(self.correlation) if self.correlation.ndim else 1)
 
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         if (x0 <= 0).any():
@@ -64,8 +61,7 @@ class BlackScholes(Dynamics):
         bound.floor, bound.ceiling = x0 * 1e-30, torch.full_like(x0, torch.inf)
         bound.is_traded = torch.ones_like(x0, dtype=torch.bool)
         if self.correlation is not None:
-            bound._factor = lower_factor(checked_correlation(self.correlation, dim))
-            bound._inverse, bound.invertible = torch.linalg.pinv(bound._factor), bool(bound._factor.diagonal().all())
+            bound._factor, bound._inverse, bound.invertible = factored(self.correlation, dim)
         return bound
 
     @property

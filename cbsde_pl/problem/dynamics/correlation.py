@@ -1,9 +1,12 @@
 """Checking a correlation matrix, and factoring one that may be singular."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from cbsde_pl.errors import InputError
+from cbsde_pl.formulas.values import numbers
 
 #: Up to so many assets, the nearest valid matrix is short enough to print.
 _PRINTED = 30
@@ -54,3 +57,18 @@ def lower_factor(covariance: Tensor) -> Tensor:
             factor[i:, i] = column = rest[i:, i] / rest[i, i].sqrt()
             rest[i:, i:] -= column[:, None] * column
     return factor
+
+
+def as_correlation(given: Any) -> Tensor | None:
+    """None, one number or a matrix, checked as far as it can be before the dimension is known."""
+    if given is None:
+        return None
+    correlation = numbers(given, "dynamics.correlation")
+    checked_correlation(correlation, len(correlation) if correlation.ndim else 1)
+    return correlation
+
+
+def factored(correlation: Tensor, dim: int) -> tuple[Tensor, Tensor, bool]:
+    """Its lower factor and that one's pseudo-inverse, each (d, d), and whether it has full rank."""
+    factor = lower_factor(checked_correlation(correlation, dim))
+    return factor, torch.linalg.pinv(factor), bool(factor.diagonal().all())

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from cbsde_pl.errors import InputError
 from cbsde_pl.formulas.scope import Parameters
-from cbsde_pl.formulas.values import numbers
 from cbsde_pl.problem.curve import Curve, names_a_table, shown, term_structure
 from cbsde_pl.problem.dynamics.base import Dynamics
-from cbsde_pl.problem.dynamics.correlation import checked_correlation, lower_factor
+from cbsde_pl.problem.dynamics.correlation import as_correlation, factored, lower_factor
 from cbsde_pl.problem.dynamics.dividends import as_dividends
 from cbsde_pl.problem.dynamics.quanto import Currencies, as_quanto
 from cbsde_pl.problem.dynamics.smile import PLACES, Smile
@@ -67,10 +66,8 @@ class LocalVolatility(Dynamics):
         self.dividend = None if dividend is None else term_structure(dividend, "dynamics.dividend")
         listed = isinstance(surface, list | tuple) or bool(getattr(surface, "ndim", 0))
         self.surface = [_as_surface(entry) for entry in surface] if listed else _as_surface(surface)
-        self.correlation = None if correlation is None else numbers(correlation, "dynamics.correlation")
+        self.correlation = as_correlation(correlation)
         self._factor: Tensor | None = None
-        if self.correlation is not None:
-            checked_correlation(self.correlation, len(self.correlation) if self.correlation.ndim else 1)
 
     def bind(self, x0: Tensor, parameters: Parameters) -> Self:
         if (x0 <= 0).any():
@@ -81,8 +78,7 @@ class LocalVolatility(Dynamics):
         bound._mu = Piecewise(self.mu, "dynamics.mu", dim)
         bound.yields = Piecewise(0.0 if self.dividend is None else self.dividend, "dynamics.dividend", dim)
         if self.correlation is not None:
-            bound._factor = lower_factor(checked_correlation(self.correlation, dim))
-            bound._inverse, bound.invertible = torch.linalg.pinv(bound._factor), bool(bound._factor.diagonal().all())
+            bound._factor, bound._inverse, bound.invertible = factored(self.correlation, dim)
         bound._take([Smile(source) for source in bound._fitted(x0)])
         return bound
 
