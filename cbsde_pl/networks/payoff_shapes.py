@@ -37,21 +37,26 @@ class PayoffShapes(nn.Module):
             self.extremes.view(2, -1, self.dim)[0] = (scale / scale.mean()).clamp(0.3, 3) / self._extreme_gain
 
     def forward(self, s: Tensor, linear: Tensor) -> list[Tensor]:
-        """From normalised and linear coordinates, each (n, d): blocks (n, ·) with ``count`` columns in all."""
-        logs, strikes = (self._hinge_gain * self.hinges).view(2, -1)
+        """From normalised and linear coordinates, each (d, n): blocks (·, n) with ``count`` rows in all."""
+        logs, strikes = (self._hinge_gain * self.hinges).view(2, -1, 1).unbind()
         sharpness = _SHARPNESS * logs.clamp_max(5).exp()
-        scores = (torch.cat([-linear, linear], dim=1) - strikes) * sharpness
-        hinges = nn.functional.softplus(scores.clamp_min(-_SATURATION)) / sharpness
+        scores = (torch.cat([-linear, linear]) - strikes) * sharpness
+        hinges = nn.functional.softplus(_saturated(scores)) / sharpness
         shapes = [hinges]
         if self.dim >= _MANY_FOR_MEANS:
-            shapes = [hinges.view(len(s), 2, self.dim).mean(2), s.square().mean(1, keepdim=True)]
+            shapes = [hinges.view(2, self.dim, -1).mean(1), s.square().mean(0, keepdim=True)]
         return [*shapes, self._extremes(s)] if self.dim >= _MANY_FOR_EXTREMES else shapes
 
     def _extremes(self, s: Tensor) -> Tensor:
         sharpness = s.new_tensor(_EXTREMES)[:, None, None]
-        slopes, shifts = self.extremes.view(2, -1, self.dim, 1) * (self._extreme_gain * sharpness)
-        # With the points last, where torch reduces several times as fast.
-        scores = torch.addcmul(shifts, slopes, s.T.contiguous())
+        slopes, shifts = (self.extremes.view(2, -1, self.dim, 1) * (self._extreme_gain * sharpness)).unbind()
+        scores = torch.addcmul(shifts, slopes, s)
         top = scores.detach().amax(1, keepdim=True)
-        soft = top + (scores - top).clamp_min(-_SATURATION).exp().sum(1, keepdim=True).log()
-        return (soft / sharpness)[:, 0].T
+        soft = top + _saturated(scores - top).exp().sum(1, keepdim=True).log()
+        return (soft / sharpness).squeeze(1)
+
+
+def _saturated(exponents: Tensor) -> Tensor:
+    """Cut in place, behind the graph's back: the slope that is left is under 1e-7, and its mask would be dear."""
+    exponents.detach().clamp_min_(-_SATURATION)
+    return exponents

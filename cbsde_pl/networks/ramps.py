@@ -68,7 +68,7 @@ class RampNetwork(Network):
             self.directions.copy_(directions)
             self.basket_ramps.place(self._fixed_inputs(x)[:, -_BASKETS:].flatten().clamp(-_BASKET_REACH, _BASKET_REACH))
             self.payoff_shapes.initialise(self.coordinates.scale[self._free])
-            inputs = self._inputs(self._fixed_inputs(x[:4096]))
+            inputs = self._inputs(self._fixed_inputs(x[:4096])).T
             self.input_mean.copy_(inputs.mean(0))
             self.input_gain.copy_(1 / inputs.std(0).clamp_min(0.3 / self.dim))
             self.input_gain[: self._raw] *= single_gain
@@ -88,18 +88,18 @@ class RampNetwork(Network):
                 ):
                     term = lines @ part if ramps is None else ramps(lines, part.view(-1, ramps.count))
                     fixed = fixed + (term if flag is None else term * flag)
-            return torch.cat([inputs, fixed[:, None]], dim=1)
+            return torch.cat([inputs.T, fixed[None]]).T
 
     def output(self, encoded: Tensor) -> Tensor:
         if not (self.head.requires_grad or self.uses_hidden):
             return encoded[:, -1]
         hidden = self._hidden(encoded[:, :-1])
         with full_precision(hidden):
-            return torch.addmv(encoded[:, -1] + self.head[0, -1], hidden, self.head[0, :-1])
+            return encoded[:, -1] + _affine(self.head, hidden).squeeze(0)
 
     def features(self, x: Tensor, hidden: bool, splines: bool) -> list[Tensor]:
         inputs = self._fixed_inputs(x)
-        parts = [self._hidden(inputs)] if hidden else []
+        parts = [self._hidden(inputs).T] if hidden else []
         for ramps, lines, flag in self._terms(inputs) if splines else ():
             basis = lines if ramps is None else ramps.basis(lines)
             parts.append(basis if flag is None else basis * flag[:, None])
@@ -134,19 +134,19 @@ class RampNetwork(Network):
     def turning_slopes(self, x: Tensor) -> Tensor:
         """The derivative of the output in ``directions``: (n, d) -> (n, 2·d)."""
         with torch.enable_grad():
-            nudge = self.head.new_zeros(len(x), _BASKETS, requires_grad=True)
+            nudge = self.head.new_zeros(_BASKETS, len(x), requires_grad=True)
             slopes = torch.autograd.grad(self.output(self.encode(x, nudge)).sum(), nudge)[0]
-        return (slopes[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
+        return (slopes.T[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
 
     def _fixed_inputs(self, x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
         """The raw inputs and the baskets, which the optimiser leaves alone."""
         x = x.T.contiguous().T  # with each coordinate in one piece, torch is several times as fast on so few of them
-        inputs = [self.coordinates(x).to(self.head.dtype)]
+        inputs = [self.coordinates(x).to(self.head.dtype).T]
         if self.coordinates.any_logged:
-            inputs.append(self.coordinates.linear(x).to(self.head.dtype))
+            inputs.append(self.coordinates.linear(x).to(self.head.dtype).T)
         if self.span > 1:
-            inputs.append(inputs[-1] @ self.directions.T + nudge)
-        return torch.cat(inputs, dim=1)
+            inputs.append(self.directions @ inputs[-1] + nudge)
+        return torch.cat(inputs).T
 
     def _terms(self, inputs: Tensor) -> list[tuple[Ramps | None, Tensor, Tensor | None]]:
         """The linear part's terms: any ramps, the lines (n, ·) that they lie along, and any flag or count (n,)."""
@@ -158,16 +158,22 @@ class RampNetwork(Network):
         return terms
 
     def _inputs(self, inputs: Tensor) -> Tensor:
+        """(n, ·) -> (·, n), with the payoff's shapes."""
+        inputs = inputs.T.contiguous()
         if self.span == 1:
             return inputs
-        shapes = self.payoff_shapes(inputs[:, self._free], inputs[:, self._raw - self.dim :][:, self._free])
-        return torch.cat([inputs, *shapes], dim=1)
+        return torch.cat([inputs, *self.payoff_shapes(inputs[self._free], inputs[self._raw - self.dim :][self._free])])
 
     def _hidden(self, inputs: Tensor) -> Tensor:
+        """(n, ·) -> (width, n)."""
         with full_precision(inputs):
-            units = (self._inputs(inputs) - self.input_mean) * self.input_gain
+            units = (self._inputs(inputs) - self.input_mean[:, None]) * self.input_gain[:, None]
         with hidden_precision(units):
             for layer in self.layers:
-                weights, bias = (part.contiguous() for part in layer.tensor_split([-1], dim=1))
-                units = nn.functional.silu(torch.addmm(bias.T, units, weights.T))
+                units = nn.functional.silu(_affine(layer, units), inplace=not torch.is_grad_enabled())
         return units.to(self.head.dtype)
+
+
+def _affine(layer: Tensor, units: Tensor) -> Tensor:
+    weights, bias = layer.split_with_sizes([len(units), 1], dim=1)
+    return torch.addmm(bias, weights, units)

@@ -174,7 +174,7 @@ class Benchmark:
         """Where a solve's time goes. Lightning's is what its Trainer takes beyond the work that it calls."""
         for name in ("ladder_1d", "ladder_10d"):
             clock = Clock()
-            own = [(StageModule, "training_step"), (Soap, "_update"), (torch.Tensor, "backward")]
+            own = [(StageModule, "training_step"), (Soap, "step"), (torch.Tensor, "backward")]
             parts: dict[str, list[tuple[Any, str]]] = {
                 "Lightning": [(pl.Trainer, "__init__"), (pl.Trainer, "fit")],
                 "gradient steps": own,

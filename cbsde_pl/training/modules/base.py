@@ -65,6 +65,10 @@ class StageModule(pl.LightningModule):
         self._validation: Batch | None = None
         self._best: dict[str, Any] = {"loss": math.inf, "state": None}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning notes each hook's name here, some fifty times a step, and torch's own method is slow."""
+        (object.__setattr__ if name == "_current_fx_name" else pl.LightningModule.__setattr__)(self, name, value)
+
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         raise NotImplementedError
 
