@@ -144,7 +144,7 @@ class StrategyPricing:
             # The payoff is exact, so moves that are missed there show before any training.
             last, stream = induction.facelift_payoff(), context.stream("first audit")
             x = induction.points.before(self.timetable.last, 128, stream)
-            ends = wide_moves(last, found.distribution.coordinates(model.maturity), x, stream)
+            ends = wide_moves(last, found.distribution.coordinates(model.maturity), x, stream, rough=True)
             if (last.net(ends, last.support(x, ends)) - last.value(x)).clamp_min(0).mean() > 0.02 * found.size:
                 raise UnsuitableError("the payoff's best moves do not end on its edges")
         induction.backward()

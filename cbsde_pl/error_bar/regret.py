@@ -23,8 +23,10 @@ from cbsde_pl.strategy.rollout import Arrival, Strategy
 from cbsde_pl.strategy.tactics import Climb, Crossing
 from cbsde_pl.training.ranks import Ranks
 
-#: A quarter of the paths will do at a date with more than so many tactics.
-_PATHS, _MANY = 8192, 8
+#: Each tactic is tried on each path, so the paths are thinned where that would pass so many trials over all dates.
+_PATHS, _TRIALS = 8192, 2**19
+#: Of the dates with the same events, so many stand for all.
+_ALIKE = 12
 #: Decisions that are judged again in all, and the pairs of nested paths from each.
 _JUDGED, _PAIRS = 576, 128
 #: They end on a later network, at least this share of T ahead, so that errors that it handed back are seen.
@@ -48,12 +50,12 @@ class Regret(NamedTuple):
 def regret_of(
     strategy: Strategy, coordinates: Coordinates, stream: Stream, ranks: Ranks, effort: int, care: float
 ) -> Regret:
-    """``coordinates`` are those of X_T. One date of each block stands for the others.
+    """``coordinates`` are those of X_T.
 
     ``effort`` multiplies the wide search's points, and ``care`` the nested paths, whose noise passes for regret.
     """
     model, timetable = strategy.model, strategy.timetable
-    spans = {group[int(stream.integers(len(group), 1))]: len(group) for group in timetable.groups}
+    spans = _sampled_dates(strategy, stream)
     inner = [k for k in spans if k < timetable.last]
     strata = [part for part in torch.tensor(inner).tensor_split(_DATES) if len(part)]
     searched = {int(part[stream.integers(len(part), 1).cpu()]): sum(spans[int(k)] for k in part) for part in strata}
@@ -64,13 +66,16 @@ def regret_of(
         ranks.check_interrupts()
         if (k := arrival.k) not in spans or not arrival.weight.any():
             continue
-        audit = _Audit(strategy, arrival, stream.branch(k), _PAIRS * 2 ** int(math.log2(care)))
-        if k in inner and next(turns) % ranks.size == ranks.rank:
+        judges = k in inner and next(turns) % ranks.size == ranks.rank
+        searches = k in searched and model.constraint is not None and next(turns) % ranks.size == ranks.rank
+        if judges or searches:
+            audit = _Audit(strategy, arrival, stream.branch(k), _PAIRS * 2 ** int(math.log2(care)), len(spans))
+        if judges:
             count = max(24, _JUDGED // len(inner))
             totals[:2] += (
                 spans[k] * (audit.close_decisions(count) + audit.climbs(count // 2) + audit.pushes(count // 4)).cpu()
             )
-        if k in searched and model.constraint is not None and next(turns) % ranks.size == ranks.rank:
+        if searches:
             count = effort * (_AT_MATURITY if k == timetable.last else _AT_A_DATE)
             missed = searched[k] * audit.missed_moves(coordinates, count).cpu()
             totals[2:] += torch.stack([missed.mean(), missed.var() / count])
@@ -78,7 +83,20 @@ def regret_of(
     return Regret(gain + search, fit, search, variance**0.5)
 
 
-def wide_moves(decision: Decision, coordinates: Coordinates, x: Tensor, stream: Stream) -> Tensor:
+def _sampled_dates(strategy: Strategy, stream: Stream) -> dict[int, int]:
+    """The indices of the dates that are audited, in order, with how many each stands for. A block has at most one."""
+    kinds: dict[object, list[tuple[int, ...]]] = {}
+    for group in strategy.timetable.groups:
+        kinds.setdefault(strategy.decisions[group[-1]].kind, []).append(group)
+    strata = [
+        [k for place in part for k in groups[place]]
+        for groups in kinds.values()
+        for part in torch.arange(len(groups)).tensor_split(min(_ALIKE, len(groups)))
+    ]
+    return dict(sorted((dates[int(stream.integers(len(dates), 1))], len(dates)) for dates in strata))
+
+
+def wide_moves(decision: Decision, coordinates: Coordinates, x: Tensor, stream: Stream, rough: bool = False) -> Tensor:
     """The ends (n, d) of the best moves by a search that knows nothing of the conditions."""
     model, network = decision.model, decision.network
     phi: Value = functools.partial(model.payoff, check=False)
@@ -86,9 +104,9 @@ def wide_moves(decision: Decision, coordinates: Coordinates, x: Tensor, stream: 
         phi = before_events(model.events_at(decision.t), decision.t, decision.ahead(_held_flat))
     bounds = (model.dynamics.floor, model.dynamics.ceiling)
     search = ExactFacelift(phi, decision.constraint, bounds, coordinates, x, single_precision=True).search(stream)
-    if network is None:
+    if network is None and not rough:
         return torch.cat([search(block).ends for block in x.split(search.rows)])
-    # The later rounds would spend their time on the network's errors.
+    # The later rounds would spend their time on a network's errors.
     search.refine(moves := search.rough(x), 1)
     return moves.ends
 
@@ -101,12 +119,12 @@ def _held_flat(network: Network, x: Tensor) -> Tensor:
 class _Audit:
     """Of the decisions at one date. Its figures are discounted, and for each of the paths that set out."""
 
-    def __init__(self, strategy: Strategy, arrival: Arrival, stream: Stream, pairs: int) -> None:
+    def __init__(self, strategy: Strategy, arrival: Arrival, stream: Stream, pairs: int, dates: int) -> None:
         self.strategy, self.stream, self.decision = strategy, stream, strategy.decisions[arrival.k]
         self.x, self.weight = arrival.arrived, arrival.weight / _PATHS
         self.tactics = self.decision.all_tactics(self.x, strategy.unit.to(self.x), strategy.size)
-        if len(self.tactics) > _MANY and len(self.x) > _PATHS // 4:  # each is tried on every path
-            self.x = self.x[stream.systematic(self.weight, _PATHS // 4)]
+        if len(self.x) > (most := max(_AT_MATURITY, _TRIALS // dates // max(1, len(self.tactics)))):
+            self.x = self.x[stream.systematic(self.weight, most)]
             self.weight = self.weight.sum().expand(len(self.x)) / len(self.x)
         self.h = self.decision.t - strategy.timetable.times[arrival.k - 1]
         self.events = strategy.model.events_at(self.decision.t)

@@ -142,10 +142,10 @@ class _Parser:
         raise error(f"{message}\n    {excerpt}\n    {' ' * (token.place - start)}^")
 
     def apply(self, function: Callable[..., Tensor], values: list[Tensor], token: _Token) -> Tensor:
-        widths = {value.shape[1] for value in values} - {1}
-        if len(widths) > 1:
+        if len(values) > 1 and len(widths := {value.shape[1] for value in values} - {1}) > 1:
             self.fail(f"lists of {' and '.join(map(str, sorted(widths)))} entries do not combine", token)
-        return function(*values).to(values[0].dtype)
+        result, dtype = function(*values), values[0].dtype
+        return result if result.dtype is dtype else result.to(dtype)
 
     def term(self, kind: str, run: Node, start: int, parts: Sequence[Term] = (), signs: Sequence[str] = ()) -> Term:
         """From ``start`` to the token that was taken last."""

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any, Literal, Self
@@ -63,7 +64,7 @@ class UserFunction:
         x = named["x"]
         result = self._run(named, x) if self.is_callable else self._evaluate(self.source, named)
         result = self._shaped(result, x)
-        if check and not bool(result.detach().sum().isfinite()):
+        if check and not math.isfinite(result.detach().sum()):
             self._refuse_non_finite(result, named)
         return result if self.factor == 1 else result * self.factor
 

@@ -1,6 +1,7 @@
 """How many rows are worked on at a time."""
 
 import torch
+from torch import Tensor
 
 #: Numbers in a block's largest tensor on a GPU: half a gigabyte in float64.
 _GPU_NUMBERS = 2**26
@@ -13,3 +14,8 @@ def block_rows(cpu_rows: int, numbers_per_row: int, device: torch.device) -> int
     if device.type == "cpu":
         return cpu_rows
     return max(1, min(_GPU_FACTOR * cpu_rows, _GPU_NUMBERS // numbers_per_row))
+
+
+def picked(rows: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """The ``rows`` (m,) of each, three times as fast as by brackets."""
+    return [tensor.index_select(0, rows) for tensor in tensors]

@@ -13,6 +13,7 @@ from torch import Tensor
 from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.problem.events.base import SAME_TIME, Event
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import picked
 from cbsde_pl.sampling.faces import Variables, faces_of
 from cbsde_pl.sampling.random import Stream
 
@@ -37,7 +38,7 @@ class Passage(NamedTuple):
     size: Tensor
 
     def of(self, rows: Tensor) -> "Passage":
-        return Passage(self.start[rows], self.end[rows], *(p[rows] if len(p) > 1 else p for p in self[2:]))
+        return Passage(*picked(rows, self.start, self.end), *(p[rows] if len(p) > 1 else p for p in self[2:]))
 
     def chances(self) -> Tensor:
         """Of touching each face: (n, k)."""

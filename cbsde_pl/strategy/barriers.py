@@ -17,6 +17,7 @@ from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Event, Value
 from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import picked
 from cbsde_pl.sampling.bridge import FAR, Bridge, Passage
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.edges import axis_costs, cheapest
@@ -132,7 +133,8 @@ class Barriers:
         near = ((passage.start.clamp_min(0) * passage.end).amin(1) < -math.log(_RARE) / 2).nonzero()[:, 0]
         if not len(near):
             return paths, cash
-        x, y, weight, normal = x[near], paths.x[near], paths.weight[near], db[near] / math.sqrt(h)
+        x, y, weight, db = picked(near, x, paths.x, paths.weight, db)
+        normal = db / math.sqrt(h)
         passage = bridge = passage.of(near)
         if self.tilt:
             slopes = (passage.normals.to(x) @ self.tilt(t + h / 2, x).to(x)).expand(len(x), -1, -1)

@@ -17,12 +17,13 @@ from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Value, before_events
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import picked
 from cbsde_pl.strategy.edges import edges_at
 from cbsde_pl.strategy.scope import gradient_of, keeps_limit, steepens
 from cbsde_pl.strategy.tactics import LENGTHS, Climb, Crossing, Onward, Tactic
 from cbsde_pl.value_function import ValueFunction
 
-#: A tactic is tried so many times as far, and at so many times the cost, as it was seen to gain.
+#: A tactic is tried as far as the rises that it found would pay for, and at least so many times as far as it gained.
 _SLACK = 1.5
 #: An edge that follows no axis is also crossed with each asset in turn preferred by this factor.
 _FAVOUR = 2.5
@@ -37,6 +38,8 @@ class Offer(NamedTuple):
     ends: Tensor
     support: Tensor
     gain: Tensor
+    #: The gain before the move's cost.
+    rise: Tensor
 
 
 def _evaluated(network: Network, x: Tensor) -> Tensor:
@@ -83,6 +86,11 @@ class Decision(ValueFunction):
         return before_events(self.model.events_at(self.t), self.t, self.later)
 
     @property
+    def kind(self) -> tuple[object, ...]:
+        """The same for dates before T whose events are."""
+        return self.t >= self.model.maturity, *self.model.events_at(self.t)
+
+    @property
     def constraint(self) -> Constraint:
         """Asked for only where there is one."""
         return cast(Constraint, self.model.constraint)
@@ -105,12 +113,13 @@ class Decision(ValueFunction):
         for _ in range(self.rounds if self.tactics else 0):
             gain, reached = u.new_zeros(len(u)), u.clone()
             for offer in self.offers(u, self.tactics):
-                better = offer.gain > gain[offer.rows]
-                gain[offer.rows[better]], reached[offer.rows[better]] = offer.gain[better], offer.ends[better]
+                better = (offer.gain > gain[offer.rows]).nonzero()[:, 0]
+                where, more, further = picked(better, offer.rows, offer.gain, offer.ends)
+                gain[where], reached[where] = more, further
             moved = gain.nonzero()[:, 0]
             if not len(moved):
                 break
-            rows, u = rows[moved], reached[moved]
+            rows, u = picked(moved, rows, reached)
             ends, support[rows] = ends.index_copy(0, rows, u), self.support(x[rows], u)
         return ends, support
 
@@ -118,20 +127,23 @@ class Decision(ValueFunction):
         """One for each tactic."""
         for tactic in tactics:
             rows, distance, ends = tactic.propose(self.t, self.phi, x, tactic.reach, tactic.budget)
-            start = x[rows]
-            gain = support = distance
+            start = x.index_select(0, rows)
+            gain = support = rise = distance
             if len(rows):
                 support = self.support(start, ends)
                 kept = ((support < tactic.budget) & (ends != start).any(1)).nonzero()[:, 0]
-                rows, distance, start, ends, support = (part[kept] for part in (rows, distance, start, ends, support))
-                gain = support
+                rows, distance, start, ends, support = picked(kept, rows, distance, start, ends, support)
+                gain = rise = support
             if len(rows):
                 height, stay = self.phi(torch.cat([ends, start])).tensor_split(2)
-                gain = height - self.constraint.charge(height, support) - stay
-            yield Offer(rows, distance, ends, support, gain)
+                gain = (rise := height - stay) - self.constraint.charge(height, support)
+            yield Offer(rows, distance, ends, support, gain, rise)
 
-    def all_tactics(self, x: Tensor, unit: Tensor, size: float) -> list[Tactic]:
-        """For states like x (n, d), whose standard deviation in logs at T is ``unit`` (d,), and values of ``size``."""
+    def all_tactics(self, x: Tensor, unit: Tensor, size: float, like: "Decision | None" = None) -> list[Tactic]:
+        """For states like x (n, d), whose standard deviation in logs at T is ``unit`` (d,), and values of ``size``.
+
+        Of the assets that a crossing may prefer, it tries those that a date ``like`` this one did, or all.
+        """
         model, constraint, even = self.model, self.model.constraint, torch.ones_like(unit)
         if constraint is None:
             return []
@@ -139,10 +151,14 @@ class Decision(ValueFunction):
         if len(edges) > _MOST_EDGES:
             raise UnsuitableError(f"the claim has over {_MOST_EDGES} edges at one date")
         budget, tactics = 1e20 if constraint.proportional else 30 * size, []
+        liked = (
+            [tactic.propose.favour for tactic in like.tactics if isinstance(tactic.propose, Crossing)] if like else []
+        )
         for edge in edges:
             used = gradient_of(functools.partial(edge.margin, self.t), x[:256])[1][:, : model.noises] != 0
             favoured = used[used.sum(1) > 1].any(0).nonzero()[:, 0]
-            favours = [even, *(even.index_fill(0, axis, _FAVOUR) for axis in favoured)]
+            axes = [axis for axis in favoured if like is None or any(favour[axis] > 1 for favour in liked)]
+            favours = [even, *(even.index_fill(0, axis, _FAVOUR) for axis in axes)]
             tactics += [Tactic(Crossing(edge, constraint, favour), budget=budget) for favour in favours]
         if steepens(model, self.t, x[:256]) or not keeps_limit(model):
             climbs = [Climb(constraint, self._charted(unit), axis) for axis in (True, False)[: model.noises]]
@@ -153,9 +169,9 @@ class Decision(ValueFunction):
     def _charted(self, unit: Tensor) -> Tensor:
         return unit if self.constraint.logarithmic else unit * self.model.x0.to(unit).abs().clamp_min(1e-100)
 
-    def tuned(self, x: Tensor, unit: Tensor, size: float, negligible: float) -> Self:
+    def tuned(self, x: Tensor, unit: Tensor, size: float, negligible: float, like: "Decision | None" = None) -> Self:
         """With the tactics, and the rounds, that each add more than ``negligible`` to the mean gain at x (n, d)."""
-        tactics = self.all_tactics(x, unit, size)
+        tactics = self.all_tactics(x, unit, size, like)
         if not tactics:
             return self
         offers, best, chosen = list(self.offers(x, tactics)), x.new_zeros(len(x)), []
@@ -163,7 +179,8 @@ class Decision(ValueFunction):
         while (added := (gains - best).clamp_min(0).mean(1)).max() > negligible:
             place = int((added >= 0.999 * added.max()).nonzero()[0])
             offer, best = offers[place], best.maximum(gains[place])
-            reach, budget = (_SLACK * float(part[offer.gain > 0].max()) for part in (offer.distance, offer.support))
+            room = (offer.rise / (offer.rise - offer.gain)).clamp(_SLACK, 1e6)
+            reach, budget = (float((room * part)[offer.gain > 0].max()) for part in (offer.distance, offer.support))
             chosen.append(Tactic(tactics[place].propose, reach, budget + 1e-100))
             if isinstance(tactics[place].propose, Climb):
                 self._require_an_end(x, offer, unit, size)

@@ -12,6 +12,7 @@ from cbsde_pl.formulas.syntax import Term
 from cbsde_pl.problem.constraints.base import Constraint
 from cbsde_pl.problem.events.base import Event
 from cbsde_pl.problem.problem import Model
+from cbsde_pl.sampling.blocks import picked
 from cbsde_pl.strategy.scope import gradient_of
 
 #: A formula's variables -> a number that is positive on one side of an edge: (n, 1), or (n, k) for k edges.
@@ -135,18 +136,19 @@ def cross(edge: Edge, t: float, x: Tensor, constraint: Constraint, favour: Tenso
     for _ in range(assets + 6):
         margin, slope = gradient_of(margin_at, u)
         unit, across = (slope * u)[:, :assets].abs().sum(1), margin > 0
-        ends[rows[across]] = u[across]
+        ends.index_copy_(0, *picked(across.nonzero()[:, 0], rows, u))
         # A step that went too far is taken back in part.
         going = torch.where(across, (margin > _NEAR * unit) & ((heading * slope).sum(1) > 0), unit > 0).nonzero()[:, 0]
         if not len(going):
             break
-        rows, u, heading, margin, slope, unit = (part[going] for part in (rows, u, heading, margin, slope, unit))
+        if len(going) < len(rows):
+            rows, u, heading, start, margin, slope, unit = picked(going, rows, u, heading, start, margin, slope, unit)
         heading = torch.where(margin[:, None] > 0, heading, cheapest(constraint, u, slope, favour))
         step = ((_BEYOND * unit - margin) / (heading * slope).sum(1)).nan_to_num(0.0, 0.0, 0.0)[:, None] * heading
         u = torch.where(step < 0, torch.maximum(u + step, u / 2), u + step)
         if constraint.separable:  # otherwise a longer move may be cheaper
-            going = (constraint.support(constraint.chart(u) - start[rows]) <= 1.5 * budget).nonzero()[:, 0]
-            rows, u, heading = rows[going], u[going], heading[going]
+            going = (constraint.support(constraint.chart(u) - start) <= 1.5 * budget).nonzero()[:, 0]
+            rows, u, heading, start = picked(going, rows, u, heading, start)
     return _with_common_moves(margin_at, constraint, x, ends)
 
 

@@ -69,9 +69,9 @@ class EdgeSearch(Search):
 
 
 class _Crossings(Decision):
-    def all_tactics(self, x: Tensor, unit: Tensor, size: float) -> list[Tactic]:
+    def all_tactics(self, x: Tensor, unit: Tensor, size: float, like: Decision | None = None) -> list[Tactic]:
         try:
-            tactics = super().all_tactics(x, unit, size)
+            tactics = super().all_tactics(x, unit, size, like)
         except UnsuitableError:  # the audit then calls for a fit
             return []
         return [

@@ -67,9 +67,10 @@ class SobolPaths:
         """The next ``count`` paths' increments from knot to knot: (knots − 1, count, noises)."""
         blocks, dim, size = len(self._shapes), len(self._axes), len(self._shapes) * len(self._axes)
         points = self._engine.draw(count, dtype=torch.float64).to(self.stream.device)
-        normal = (2 * points - 1).clamp_(2.0**-30 - 1, 1 - 2.0**-30).erfinv_().mul_(2**0.5)
-        whole = self.stream.normal(size, count) if size > normal.shape[1] else normal.new_empty(size, count)
-        whole.index_copy_(0, self._leading, normal.T)
+        # In float32, as the stream's own normal numbers are, which is several times as fast.
+        normal = points.mul_(2).sub_(1).float().clamp_(2.0**-24 - 1, 1 - 2.0**-24).erfinv_().mul_(2**0.5)
+        whole = self.stream.normal(size, count) if size > normal.shape[1] else points.new_empty(size, count)
+        whole.index_copy_(0, self._leading, normal.T.contiguous().double())
         return (self._shapes @ whole.view(blocks, -1)).view(blocks, dim, count).mT @ self._axes.T
 
     def draw(self, count: int) -> Iterator[Tensor]:

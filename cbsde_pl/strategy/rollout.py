@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbsde_pl.networks.base import Network
 from cbsde_pl.problem.problem import Model
-from cbsde_pl.sampling.blocks import block_rows
+from cbsde_pl.sampling.blocks import block_rows, picked
 from cbsde_pl.sampling.paths import Visit, simulate
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.barriers import Barriers, Paths
@@ -135,7 +135,7 @@ class Strategy:
             u, db, h, k = visit.x, next(noise), end - visit.t, first + visit.k
             if (gone := visit.ends | (weight < _WEIGHTLESS)).any():
                 alive = (~gone).nonzero()[:, 0]
-                rows, weight, u, whole = rows[alive], weight[alive], u[alive], False
+                (rows, weight, u), whole = picked(alive, rows, weight, u), False
             if not len(u):
                 return u
             discount, db = self.timetable.discounts[k], db if whole and len(rows) == len(db) else db[rows]

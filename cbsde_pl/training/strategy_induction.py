@@ -22,8 +22,8 @@ _POINTS, _PAIRS, _WIDTH = 8192, 8, 32
 _STEPS, _RATE, _FIRST = 150, 0.01, 4
 #: The most rounds, and the error that ends them: a share of the values' scale, or of the targets' variance.
 _ROUNDS, _TOLERANCE, _NOISE_SHARE = 3, 0.01, 0.15
-#: Points on which a date's tactics are chosen.
-_PILOT = 2048
+#: Points on which a date's tactics are chosen. One in so many dates that are alike tries all that there are.
+_PILOT, _AFRESH = 2048, 4
 #: A tactic is dropped if it would add under this share of the values' scale over all dates.
 _NEGLIGIBLE = 5e-5
 
@@ -36,6 +36,7 @@ class StrategyInduction(Recursion[Decision]):
         self.grid = TimeGrid(tuple(strategy.timetable.times[k] for k in self.knots), tuple(range(len(self.knots))))
         self.count = round((context.settings.sampling.points or _POINTS) * effort)
         self.points = Points(strategy, self.count, context.stream("price paths"))
+        self._tuned: dict[object, list[Decision]] = {}
 
     def facelift_payoff(self) -> Decision:
         if self.strategy.timetable.last not in self.strategy.decisions:
@@ -62,7 +63,10 @@ class StrategyInduction(Recursion[Decision]):
         negligible = _NEGLIGIBLE * strategy.size / sum(map(len, strategy.timetable.groups))
         for *others, k in strategy.timetable.groups_up_to(knot) if strategy.model.constraint is not None else ():
             x = self.points.before(k, _PILOT * self.context.settings.search.effort, self.context.stream("pilot", k))
-            strategy.share(strategy.decisions[k].tuned(x, strategy.unit.to(x), strategy.size, negligible), [*others, k])
+            alike = self._tuned.setdefault(strategy.decisions[k].kind, [])
+            like = alike[-1] if len(alike) % _AFRESH else None
+            alike.append(strategy.decisions[k].tuned(x, strategy.unit.to(x), strategy.size, negligible, like))
+            strategy.share(alike[-1], [*others, k])
         return strategy.decisions[knot]
 
     def _module(self, name: str, k: int, later: Network | None) -> DBDPStepModule:

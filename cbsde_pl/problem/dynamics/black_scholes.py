@@ -87,8 +87,12 @@ class BlackScholes(Dynamics):
     def step(self, t: float, x: Tensor, h: float, db: Tensor, drift: Tensor | None = None) -> Tensor:
         rate = self._mu.mean(t, h).to(x) if drift is None else drift / x
         sigma, factor = self._over(t, h)
-        dw = db if factor is None else db @ factor.to(db).T
-        return x * (torch.addcmul((-h / 2 * sigma**2).to(db), sigma.to(db), dw) + rate * h).exp()
+        mean = (-h / 2 * sigma**2).to(db)
+        if factor is None:
+            logs = torch.addcmul(mean, sigma.to(db), db)
+        else:  # with the points last, the product is three times as fast
+            logs = torch.addmm(mean[:, None], (sigma[:, None] * factor).to(db), db.T).T
+        return x * logs.add(rate, alpha=h).exp()
 
     def _over(self, t: float, h: float) -> tuple[Tensor, Tensor | None]:
         """The constant volatilities (d,) and factor (d, d) that give the covariance from t to t + h."""

@@ -206,7 +206,7 @@ class Event:
         if not ends.any():
             return cash + later(x)
         alive = (~ends).nonzero()[:, 0]
-        return cash.index_add(0, alive, later(x[alive])) if len(alive) else cash
+        return cash.index_add(0, alive, later(x.index_select(0, alive))) if len(alive) else cash
 
 
 def _constant(value: float, t: float) -> float:
