@@ -28,13 +28,13 @@ class Earnings:
     def extend(self, count: int) -> None:
         """To ``count`` paths in each replicate."""
         rows = self.strategy.rows(self._x0.device)
-        while (more := min(rows // 8, count - self.count)) > 0:
-            self.ranks.check_interrupts()
+        while (more := min(rows // 8, count - self.count)) > 0 and not self.ranks.interrupts.received:
             for start in range(0, len(self._own), rows // more):
                 places = list(self._own)[start : start + rows // more]
                 steps = map(torch.cat, zip(*(self._own[place].draw(more) for place in places), strict=True))
                 self._sums[places] += self._earned(self._x0.repeat(len(places) * more, 1), steps).view(-1, more).sum(1)
             self.count += more
+        self.ranks.check_interrupts()
 
     def _earned(self, x: Tensor, steps: Iterator[Tensor]) -> Tensor:
         strategy = self.strategy

@@ -5,7 +5,6 @@ Close decisions are judged again by a nested simulation in the network's place. 
 
 import dataclasses
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
@@ -61,24 +60,24 @@ def regret_of(
     searched = {int(part[stream.integers(len(part), 1).cpu()]): sum(spans[int(k)] for k in part) for part in strata}
     searched[timetable.last] = 1
     noise = strategy.noise(stream.branch("paths")).draw(_PATHS)
-    totals, turns = torch.zeros(4, dtype=torch.float64), itertools.count()
+    count, totals = max(24, _JUDGED // max(1, len(inner))), torch.zeros(4, dtype=torch.float64)
+    points = {k: effort * (_AT_MATURITY if k == timetable.last else _AT_A_DATE) for k in searched}
+    tasks = {(k, "search"): n for k, n in points.items() if model.constraint is not None}
+    own = ranks.share_of(tasks | {(k, "judge"): 2 * count for k in inner})
     for arrival in strategy.walk(model.x0.to(stream.device).repeat(_PATHS, 1), 0, timetable.last, noise):
-        ranks.check_interrupts()
-        if (k := arrival.k) not in spans or not arrival.weight.any():
+        if ranks.interrupts.received:  # to meet here would make each rank wait for the others' tasks
+            break
+        judges, searches = ((k := arrival.k), "judge") in own, (k, "search") in own
+        if not ((judges or searches) and arrival.weight.any()):
             continue
-        judges = k in inner and next(turns) % ranks.size == ranks.rank
-        searches = k in searched and model.constraint is not None and next(turns) % ranks.size == ranks.rank
-        if judges or searches:
-            audit = _Audit(strategy, arrival, stream.branch(k), _PAIRS * 2 ** int(math.log2(care)), len(spans))
+        audit = _Audit(strategy, arrival, stream.branch(k), _PAIRS * 2 ** int(math.log2(care)), len(spans))
         if judges:
-            count = max(24, _JUDGED // len(inner))
-            totals[:2] += (
-                spans[k] * (audit.close_decisions(count) + audit.climbs(count // 2) + audit.pushes(count // 4)).cpu()
-            )
+            found = audit.close_decisions(count) + audit.climbs(count // 2) + audit.pushes(count // 4)
+            totals[:2] += spans[k] * found.cpu()
         if searches:
-            count = effort * (_AT_MATURITY if k == timetable.last else _AT_A_DATE)
-            missed = searched[k] * audit.missed_moves(coordinates, count).cpu()
-            totals[2:] += torch.stack([missed.mean(), missed.var() / count])
+            missed = searched[k] * audit.missed_moves(coordinates, points[k]).cpu()
+            totals[2:] += torch.stack([missed.mean(), missed.var() / points[k]])
+    ranks.check_interrupts()
     gain, fit, search, variance = ranks.sum(totals).tolist()
     return Regret(gain + search, fit, search, variance**0.5)
 

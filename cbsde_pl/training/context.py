@@ -116,10 +116,10 @@ class TrainingContext:
             network.double()
         return network.successor(coordinates, x), True
 
-    def plan(self, draw: Callable[[int | str, int], Batch], steps: float, rate: float) -> FitPlan:
-        optim = self.settings.optim
-        batch_size, validation = (-(-total // self.ranks.size) for total in (optim.batch_size, optim.validation_points))
-        return FitPlan(draw, max(1, round(steps * optim.budget)), batch_size, validation, rate, optim)
+    def plan(self, draw: Callable[[int | str, int], Batch], steps: float, rate: float, alone: bool = False) -> FitPlan:
+        optim, ranks = self.settings.optim, 1 if alone else self.ranks.size
+        batch_size, validation = (-(-total // ranks) for total in (optim.batch_size, optim.validation_points))
+        return FitPlan(draw, max(1, round(steps * optim.budget)), batch_size, validation, rate, optim, alone)
 
     def fixed_plan(self, draw: Callable[[int | str, int], Batch], iterations: int, new: bool) -> FitPlan:
         """For the paper's fits, whose effort does not follow their error."""

@@ -39,8 +39,20 @@ class Fitter:
 
     def fit(self, name: str, module: StageModule) -> None:
         """Train ``module`` as the stage ``name``, from that stage's partial checkpoint if there is one."""
-        ranks, directory = self.ranks, self.directory
-        supervisor = _Supervisor(self, name)
+        ranks = self.ranks
+        if module.plan.alone and ranks.size > 1:
+            diverged, weights = ranks.on_rank_zero(
+                lambda: (self._train(name, module, ranks.alone()), module.cpu().state_dict())
+            )
+            module.to(ranks.device).load_state_dict(weights)
+        else:
+            diverged = self._train(name, module, ranks)
+        ranks.check_interrupts()
+        self.require_finite(name, diverged or not all(p.isfinite().all() for p in module.parameters()))
+
+    def _train(self, name: str, module: StageModule, ranks: Ranks) -> bool:
+        """On ``ranks``, until the end or a signal. Returns whether the loss diverged."""
+        supervisor, directory = _Supervisor(self, name, ranks), self.directory
         supervisor.io.partial = partial = (
             ranks.on_rank_zero(lambda: directory.read_partial(name)) if directory else None
         )
@@ -55,12 +67,11 @@ class Fitter:
             raise
         module.to(ranks.device)
         ranks.on_rank_zero(supervisor.io.raise_failure)
-        ranks.check_interrupts()
         module.keep_best()
-        self.require_finite(name, supervisor.diverged or not all(p.isfinite().all() for p in module.parameters()))
+        return supervisor.diverged
 
     def _trainer(self, supervisor: "_Supervisor", steps: int) -> pl.Trainer:
-        ranks, observers = self.ranks, self.observers
+        ranks, observers = supervisor.ranks, self.observers
         trainer = pl.Trainer(
             **ranks.trainer_arguments(),
             precision=self.settings.precision,  # type: ignore[arg-type]
@@ -121,8 +132,8 @@ class _AtomicIO(CheckpointIO):
 class _Supervisor(pl.Callback):
     """Validates, reports progress, saves now and then, and stops the fit on a signal or a NaN."""
 
-    def __init__(self, fitter: Fitter, name: str) -> None:
-        self.fitter, self.name, self.io = fitter, name, _AtomicIO()
+    def __init__(self, fitter: Fitter, name: str, ranks: Ranks) -> None:
+        self.fitter, self.name, self.ranks, self.io = fitter, name, ranks, _AtomicIO()
         self.saved_at, self.diverged = time.monotonic(), False
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
@@ -132,9 +143,9 @@ class _Supervisor(pl.Callback):
             return
         rate = trainer.optimizers[0].param_groups[0]["lr"]
         fitter.monitor.trained(self.name, step, module.plan.steps, {**module.terms, "learning_rate": rate})
-        self.diverged, interrupted, failed, due = fitter.ranks.any(
+        self.diverged, interrupted, failed, due = self.ranks.any(
             not torch.isfinite(module.terms["loss"]),
-            fitter.ranks.interrupts.received is not None,
+            self.ranks.interrupts.received is not None,
             self.io.failure is not None,
             time.monotonic() - self.saved_at >= fitter.settings.checkpoint_seconds,
         )

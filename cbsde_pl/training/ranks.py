@@ -4,7 +4,7 @@ import atexit
 import contextlib
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 import torch
@@ -40,7 +40,7 @@ class _Strategy(DDPStrategy):
 
 
 class Ranks:
-    """This process's place among the ranks. Every method but ``shard`` must be called by all of them."""
+    """This process's place among the ranks. A method that exchanges anything must be called by all of them."""
 
     def __init__(self, settings: TrainerSettings | None = None) -> None:
         """Without ``settings``: one process on the CPU, whatever launched it."""
@@ -57,6 +57,12 @@ class Ranks:
         if self.size > 1:
             self._fabric = fabric = launch(settings, self.device.type)
             self.rank, self.device = fabric.global_rank, fabric.device
+
+    def alone(self) -> "Ranks":
+        """This process as if there were no other."""
+        ranks = Ranks()
+        ranks.device, ranks.interrupts = self.device, self.interrupts
+        return ranks
 
     def environment(self) -> ClusterEnvironment:
         """A Trainer's view of the launch, which must be the one that the processes were started under."""
@@ -127,6 +133,20 @@ class Ranks:
         count = max(1, len(rows) // (self.size * multiple)) * multiple
         start = self.rank * count
         return rows[start : start + count] if start + count <= len(rows) else rows[:count]
+
+    def share_of(self, costs: Mapping[T, float]) -> set[T]:
+        """This rank's tasks. The dearest come first, and each goes to the rank with the least to do."""
+        loads, own = [0.0] * self.size, set()
+        for task in sorted(costs, key=lambda task: -costs[task]):
+            loads[rank := loads.index(min(loads))] += costs[task]
+            own |= {task} if rank == self.rank else set()
+        return own
+
+    def gathered(self, rows: Tensor) -> Tensor:
+        """The equally long parts of all ranks, one after the other."""
+        whole = rows.new_zeros(self.size, *rows.shape)
+        whole[self.rank] = rows
+        return self.sum(whole).flatten(0, 1)
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over the ranks."""

@@ -80,11 +80,12 @@ class StrategyInduction(Recursion[Decision]):
         for part, block in enumerate(context.ranks.blocks(x, 4096)):
             twice = self.strategy.expected(block.repeat(2, 1), k, last, -(-pairs // 2), stream.branch(part))
             halves.append(twice.view(2, -1))
-        one, other = torch.cat(halves, dim=1)
+        x, both = context.ranks.gathered(torch.cat([x, torch.cat(halves, dim=1).T], dim=1)).tensor_split([-2], dim=1)
+        one, other = both.T
         target, weight = (one + other) / 2, network.coordinates.weights(x)
-        context.centre(network, target - network.value(x))
+        network.offset += (target - network.value(x)).mean()
         data = {"x": x, "encoded": network.encode(x), "target": target, "weight": weight}
-        noise = context.ranks.mean(weight * (one - other).square()) / 4
+        noise = float((weight * (one - other).square()).mean()) / 4
         steps = (settings.dbdp.iterations or _STEPS) * self.effort * (_FIRST if later is None else 1)
         return self._round(name, network, data, noise, steps, _ROUNDS)
 
@@ -93,14 +94,15 @@ class StrategyInduction(Recursion[Decision]):
         context, x, target = self.context, data["x"], data["target"]
 
         def finish() -> DBDPStepModule | StageResult:
-            LeastSquares(network, x, context.ranks.sum, splines=False).fit(target)
+            LeastSquares(network, x, lambda sums: sums, splines=False).fit(target)
             excess = context.ranks.mean(data["weight"] * (target - network.value(x)).square()) - noise
             if left > 1 and excess * self.effort > max(_NOISE_SHARE * noise, (_TOLERANCE * self.strategy.size) ** 2):
                 return self._round(name, network, data, noise, 2 * steps, left - 1)
             return StageResult({"y": network}, {"error": max(excess, 0) ** 0.5, "noise": noise**0.5})
 
         rate = context.settings.optim.learning_rate or _RATE
-        module = DBDPStepModule(context.plan(context.drawn_from(f"{name} {left}", data), steps, rate), network)
+        plan = context.plan(context.drawn_from(f"{name} {left}", data), steps, rate, alone=True)
+        module = DBDPStepModule(plan, network)
         module.finish = finish
         return module
 

@@ -30,6 +30,8 @@ class FitPlan:
     validation_points: int
     learning_rate: float
     optim: OptimSettings
+    #: Whether rank 0 takes all the steps. For a small network that is quicker than to exchange each gradient.
+    alone: bool = False
 
 
 @dataclass
@@ -140,7 +142,8 @@ class StageModule(pl.LightningModule):
             return
         if self._validation is None:
             self._validation = self.plan.draw("validation", self.plan.validation_points)
-        metric = MeanMetric(nan_strategy="disable").set_dtype(torch.float64).to(self.device)
+        metric = MeanMetric(nan_strategy="disable", sync_on_compute=not self.plan.alone)
+        metric = metric.set_dtype(torch.float64).to(self.device)
         batch = {name: column.to(self.device) for name, column in self._validation.items()}
         metric.update(self.losses(batch)["loss"].detach())
         loss = self.terms["validation_loss"] = metric.compute()
