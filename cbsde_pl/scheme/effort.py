@@ -19,8 +19,8 @@ _RATE_TO_ERROR = 1.0
 _STEPS_FOR_PEAK = 600
 #: The steps are scaled from stage to stage so as to leave this share of the tolerance, but by no more than these.
 _AIM, _STEP_SCALES = 0.7, (0.25, 1.5)
-#: A further round, with twice the steps, follows one that left this many tolerances, or more where kinks recur.
-_ROUNDS, _FAR_OFF, _FAR_OFF_RECURRING = 3, 1.3, 2.0
+#: A further round, with twice the steps, follows one that left this many tolerances, or more if its targets have noise.
+_ROUNDS, _FAR_OFF, _FAR_OFF_NOISY = 3, 1.3, 2.0
 #: A round that leaves more than this share of the error has stalled.
 _PROGRESS = 0.85
 #: A new network keeps its splines if they alone come within this many tolerances.
@@ -79,9 +79,8 @@ class FitPolicy:
     noisy: bool
     #: Whether the targets are smoother than the last stage's. If splines fail then, it is not for lack of knots.
     smoother: bool = False
-    #: Whether noisy targets take several times the usual moves, and whether a later stage trains on the same kinks.
+    #: Whether noisy targets take several times the usual moves.
     dear: bool = False
-    recurs: bool = False
     #: Handed from one stage to the next of its kind, which is much like it.
     step_scale: float = 1.0
     rate_scale: float = 1.0
@@ -138,5 +137,5 @@ class FitPolicy:
         # The hidden layers slow every later evaluation, so they are first taken into use for a clear gain only.
         keep = progress or (hidden and fit.error < before.error)
         self.kept, self.rounds = fit if keep else before, self.rounds + 1
-        far_off = _FAR_OFF_RECURRING if self.recurs else _FAR_OFF
+        far_off = _FAR_OFF_NOISY if self.noisy else _FAR_OFF
         return keep, (progress or harmed) and self.kept.excess > far_off and self.rounds < _ROUNDS
