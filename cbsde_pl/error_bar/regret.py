@@ -54,7 +54,7 @@ def regret_of(
     ``effort`` multiplies the wide search's points, and ``care`` the nested paths, whose noise passes for regret.
     """
     model, timetable = strategy.model, strategy.timetable
-    spans = _sampled_dates(strategy, stream)
+    spans = sampled_dates(strategy, stream)
     inner = [k for k in spans if k < timetable.last]
     strata = [part for part in torch.tensor(inner).tensor_split(_DATES) if len(part)]
     searched = {int(part[stream.integers(len(part), 1).cpu()]): sum(spans[int(k)] for k in part) for part in strata}
@@ -82,7 +82,7 @@ def regret_of(
     return Regret(gain + search, fit, search, variance**0.5)
 
 
-def _sampled_dates(strategy: Strategy, stream: Stream) -> dict[int, int]:
+def sampled_dates(strategy: Strategy, stream: Stream) -> dict[int, int]:
     """The indices of the dates that are audited, in order, with how many each stands for. A block has at most one."""
     kinds: dict[object, list[tuple[int, ...]]] = {}
     for group in strategy.timetable.groups:

@@ -1,11 +1,12 @@
 """``price`` by the networks, against right prices."""
 
 import json
+import signal
 import subprocess
 import sys
 
 import pytest
-from support import ROOT, TINY, cbsde, claim, shipped
+from support import ROOT, TINY, cbsde, claim, finish, shipped, wait_for
 
 from cbsde_pl import (
     AccuracyWarning,
@@ -58,10 +59,13 @@ def test_a_move_may_leave_a_plateau_and_the_audit_notices_if_it_does_not(monkeyp
     assert abs(poor.price - 12.82095) < 0.3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "known", "its_error", "bar"),
-    [("phoenix_5d", 87.451, 0.01, 5e-4), ("asian_digital", 51.650, 1e-3, 1e-3), ("net_worst_of", 58.614, 5e-3, 1e-3)],
+    [
+        pytest.param("phoenix_5d", 87.451, 0.01, 5e-4, marks=pytest.mark.slow),
+        pytest.param("net_worst_of", 58.614, 5e-3, 1e-3, marks=pytest.mark.slow),
+        pytest.param("asian_digital", 51.650, 1e-3, 1e-3, marks=pytest.mark.benchmark),
+    ],
 )
 def test_the_bar_is_narrow_and_holds(name, known, its_error, bar):
     quote = by_networks(shipped(name))
@@ -238,4 +242,17 @@ def test_two_processes_in_mixed_precision_give_the_price_of_the_grid(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
+    assert abs(found["price"] - cbsde("price", *SMALL, "--json").json["price"]) < found["error"] < 0.05
+
+
+@pytest.mark.slow
+def test_two_processes_that_are_stopped_within_a_fit_go_on_as_one(tmp_path):
+    options = [*SMALL, "optim.budget=1", "trainer.checkpoint_seconds=0", "--method", "network", "--json"]
+    command = [sys.executable, "-m", "cbsde_pl", "price", *options, "trainer.devices=2", "--out", tmp_path]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    wait_for(process, tmp_path, "checkpoints/price_00002.partial.ckpt")
+    process.terminate()
+    outcome = finish(process, 60)  # returns only when the other rank has gone too, since it shares the pipes
+    assert outcome.status == 128 + signal.SIGTERM and "Traceback" not in outcome.err
+    found = cbsde("price", *options, "--out", tmp_path).json
     assert abs(found["price"] - cbsde("price", *SMALL, "--json").json["price"]) < found["error"] < 0.05

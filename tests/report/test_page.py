@@ -24,6 +24,6 @@ def test_the_report_is_one_page_with_user_text_escaped(digital_run, tmp_path):
 
 @pytest.mark.slow
 def test_a_report_in_two_dimensions(tmp_path):
-    assert cbsde("train", "ball_2d", "time.dates=2", *words(TINY), "--out", tmp_path).status == 0
+    assert cbsde("train", "ladder_2d", "time.dates=2", *words(TINY), "--out", tmp_path).status == 0
     assert cbsde("report", tmp_path).status == 0
     assert (tmp_path / "report.html").read_text().count("<img") == 6

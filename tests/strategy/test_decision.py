@@ -5,11 +5,14 @@ import torch
 from support import claim, shipped
 
 from cbsde_pl import Ball, BlackScholes, Box, Cash, DifferentialRates, Diffusion, Exercise, KnockOut, Net, Pay
+from cbsde_pl.error_bar.regret import sampled_dates
 from cbsde_pl.errors import UnsuitableError
 from cbsde_pl.problem.problem import model_of
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.decision import Decision
 from cbsde_pl.strategy.edges import edges_at
+from cbsde_pl.strategy.rollout import Strategy
+from cbsde_pl.strategy.tactics import Crossing
 from cbsde_pl.strategy.timetable import timetable_of
 
 X = 100 * (0.2 * Stream("states").normal(1024, 4)).exp()
@@ -33,6 +36,31 @@ def test_a_digital_is_lifted_by_the_cost_of_reaching_it(condition, limit, cost):
     model = model_of(claim(f"100 * ({condition})", limit, x0=[100] * 4))
     decision = Decision(model, 1.0, None).tuned(X, torch.full((4,), 0.3).double(), 50.0, 1e-4)
     assert (decision.value(X) - (100 - cost).relu()).abs().mean() < 0.02
+
+
+def test_a_move_reaches_as_far_as_its_jump_pays_for_though_the_pilot_lay_close_to_the_edge():
+    model = model_of(claim("30 * (min(x) > 90)", Box(-3, 3), x0=[100] * 4))
+    pilot = Decision(model, 1.0, None).tuned(X.clamp_min(89), torch.full((4,), 0.3).double(), 15.0, 1e-4)
+    assert (pilot.value(X) - (30 - 3 * GAPS.sum(1)).relu()).abs().max() < 0.01
+
+
+def test_a_date_tries_the_assets_that_one_like_it_preferred():
+    model, unit = model_of(claim("100 * (mean(x) > 100)", Box(-3, 3), x0=[100] * 4)), torch.full((4,), 0.3).double()
+    decision = Decision(model, 1.0, None)
+    every = decision.all_tactics(X, unit, 50.0)
+    favours = [tactic.propose.favour for tactic in every if isinstance(tactic.propose, Crossing)]
+    like = Decision(model, 1.0, None, [every[3]])
+    fewer = [t.propose.favour for t in decision.all_tactics(X, unit, 50.0, like) if isinstance(t.propose, Crossing)]
+    assert len(favours) == 10 and [f.argmax().item() for f in fewer if f.max() > 1] == [2, 2] and len(fewer) == 4
+
+
+def test_the_audited_dates_stand_for_all_and_rare_events_are_among_them():
+    model = model_of(claim(events=[KnockOut("x < 0.7", 30), Pay(1, [0.5])]))
+    strategy = Strategy(model, timetable_of(model), 1.0, torch.ones(1))
+    for knot in reversed(strategy.timetable.knots[1:]):
+        strategy.adopt(knot, None)
+    spans = sampled_dates(strategy, Stream("dates"))
+    assert sum(spans.values()) == 30 and len(spans) == 14 and spans[15] == spans[30] == 1
 
 
 def test_a_date_has_the_edges_of_its_own_levels_only():

@@ -18,8 +18,10 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import cbsde_pl
 from cbsde_pl import Box, Cash, L1Ball, Net, Problem, facelift, solve
+from cbsde_pl.error_bar import forward
 from cbsde_pl.problem.constraints.binding import as_constraint
 from cbsde_pl.problem.constraints.intersection import Intersection
+from cbsde_pl.search.function_search import FunctionSearch
 from cbsde_pl.search.heuristics import filled
 from cbsde_pl.settings import TrainerSettings
 from cbsde_pl.training import ranks
@@ -186,7 +188,7 @@ def quoted():
     settings = SMALL | {"check.paths": 256, "check.tolerance": 1}
     with (
         mock.patch("cbsde_pl.error_bar.regret.wide_moves", lambda decision, _, x, stream: x),
-        mock.patch("cbsde_pl.api.network_pricing.wide_moves", lambda decision, _, x, stream: x),
+        mock.patch("cbsde_pl.api.network_pricing.wide_moves", lambda decision, _, x, stream, rough: x),
         mock.patch.multiple("cbsde_pl.api.network_pricing", _MOST_LOSS=1, _FIT=1),
     ):
         return cbsde_pl.price(problem, method="network", settings=settings, progress=False).price
@@ -236,6 +238,10 @@ CASES = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    # Each operation is dear here, and a search's later rounds only repeat the first.
+    refine, evolve = FunctionSearch.refine, forward.evolve
+    FunctionSearch._ZOOMS, FunctionSearch.refine = 1, lambda search, moves, rounds: refine(search, moves, 1)
+    forward.evolve = lambda moves, generations, stream: evolve(moves, 2, stream)
     if "--plant" in sys.argv:  # limits that stay on the CPU
         Box.project = lambda box, p: p.clamp(box.lower.to(p.dtype), box.upper.to(p.dtype))
     prices = {}

@@ -93,7 +93,7 @@ def spy(context, name, module):
     return result
 TrainingContext.fit = spy
 settings = {"trainer.devices": 2, "sampling.points": 256, "optim.budget": 0.1, "check.enabled": False}
-solve(Problem.from_config("ball_2d"), 1, 1, settings=settings)
+solve(Problem.from_config("ladder_2d"), 1, 1, settings=settings)
 """
 
 
