@@ -25,7 +25,7 @@ from cbsde_pl.training.ranks import Ranks
 #: Each tactic is tried on each path, so the paths are thinned where that would pass so many trials over all dates.
 _PATHS, _TRIALS = 8192, 2**19
 #: Of the dates with the same events, so many stand for all.
-_ALIKE = 12
+_ALIKE = 24
 #: Decisions that are judged again in all, and the pairs of nested paths from each.
 _JUDGED, _PAIRS = 576, 128
 #: They end on a later network, at least this share of T ahead, so that errors that it handed back are seen.

@@ -37,12 +37,14 @@ Row = dict[str, Any]
 _PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 #: Nothing was tuned on the seeds from this one on.
 _FIRST_SEED = 9000
-#: For each line of the audit's table: the method, whether the problems have smiles, and how many.
+#: For each line of the audit's table: the method, any special kind of problem, and how many.
 _AUDITS = {
-    "the grid": ("grid", False, 120),
-    "the grid, with smiles": ("grid", True, 30),
-    "the networks' `price`": ("network", False, 16),
-    "`solve`": ("solve", False, 17),
+    "the grid": ("grid", "", 120),
+    "the grid, with smiles": ("grid", "smiles", 30),
+    "the networks' `price`": ("network", "", 72),
+    "the networks' `price`, notes on 4 to 8 assets": ("network", "notes", 12),
+    "`solve`": ("solve", "", 40),
+    "`solve`, notes on 4 to 8 assets": ("solve", "notes", 4),
 }
 _BY_NETWORKS = (
     *("phoenix_3d", "phoenix_5d", "phoenix_10d", "daily_barrier_5d", "max_call_10d", "five_of_six", "baskets_2x4"),
@@ -50,9 +52,9 @@ _BY_NETWORKS = (
 )
 
 
-def _audited(method: str, smiles: bool, seed: int) -> Row:
-    if not smiles:
-        return audit.run(method, False, ("", seed))
+def _audited(method: str, kind: str, seed: int) -> Row:
+    if kind != "smiles":  # notes have seeds of their own, since the general mixture draws some too
+        return audit.run(method, kind == "notes", ("", seed + 500 * (kind == "notes")))
     drawn = audit_smiles.generate(seed)
     quote, seconds = timed(lambda: price(drawn.problem, method=method, progress=False))
     return quote.result | {"right": drawn.price, "noise": drawn.noise, "seconds": seconds}
@@ -107,8 +109,8 @@ def _tasks(market: Path | None) -> dict[str, Callable[[], Row]]:
         )
     if importlib.util.find_spec("QuantLib"):
         tasks["quantlib||"] = lambda: {"rows": list(grid_benchmark.quantlib(""))}
-    for label, (method, smiles, count) in reversed(_AUDITS.items()):
-        tasks |= {f"audit|{label}|{k}": call(_audited, method, smiles, _FIRST_SEED + k) for k in range(count)}
+    for label, (method, kind, count) in reversed(_AUDITS.items()):
+        tasks |= {f"audit|{label}|{k}": call(_audited, method, kind, _FIRST_SEED + k) for k in range(count)}
     for table, count in (("table1", 6), ("table2", 3), ("table3", 9)):
         tasks |= {f"paper|{table}|{k}": call(_paper, table, k) for k in range(count)}
     return tasks | {"backtest||": _backtest}

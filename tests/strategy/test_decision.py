@@ -60,7 +60,7 @@ def test_the_audited_dates_stand_for_all_and_rare_events_are_among_them():
     for knot in reversed(strategy.timetable.knots[1:]):
         strategy.adopt(knot, None)
     spans = sampled_dates(strategy, Stream("dates"))
-    assert sum(spans.values()) == 30 and len(spans) == 14 and spans[15] == spans[30] == 1
+    assert sum(spans.values()) == 30 and len(spans) == 26 and spans[15] == spans[30] == 1
 
 
 def test_a_date_has_the_edges_of_its_own_levels_only():
