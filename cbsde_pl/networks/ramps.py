@@ -19,6 +19,8 @@ _DEPTH, _BASKETS = 3, 2
 _BASKET_KNOTS = 2
 #: Their knots end this many deviations out, however heavy the tails are.
 _BASKET_REACH = 12.0
+#: Up to so many coordinates, torch is several times as fast if each lies in one piece of memory.
+_FEW = 8
 
 
 class RampNetwork(Network):
@@ -88,7 +90,7 @@ class RampNetwork(Network):
                 ):
                     term = lines @ part if ramps is None else ramps(lines, part.view(-1, ramps.count))
                     fixed = fixed + (term if flag is None else term * flag)
-            return torch.cat([inputs.T, fixed[None]]).T
+            return self._joined([inputs, fixed[:, None]])
 
     def output(self, encoded: Tensor) -> Tensor:
         if not (self.head.requires_grad or self.uses_hidden):
@@ -134,19 +136,22 @@ class RampNetwork(Network):
     def turning_slopes(self, x: Tensor) -> Tensor:
         """The derivative of the output in ``directions``: (n, d) -> (n, 2·d)."""
         with torch.enable_grad():
-            nudge = self.head.new_zeros(_BASKETS, len(x), requires_grad=True)
+            nudge = self.head.new_zeros(len(x), _BASKETS, requires_grad=True)
             slopes = torch.autograd.grad(self.output(self.encode(x, nudge)).sum(), nudge)[0]
-        return (slopes.T[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
+        return (slopes[..., None] * self.coordinates.linear(x)[:, None]).flatten(1)
 
     def _fixed_inputs(self, x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
         """The raw inputs and the baskets, which the optimiser leaves alone."""
-        x = x.T.contiguous().T  # with each coordinate in one piece, torch is several times as fast on so few of them
-        inputs = [self.coordinates(x).to(self.head.dtype).T]
+        x = x.T.contiguous().T if self.dim <= _FEW else x
+        inputs = [self.coordinates(x).to(self.head.dtype)]
         if self.coordinates.any_logged:
-            inputs.append(self.coordinates.linear(x).to(self.head.dtype).T)
+            inputs.append(self.coordinates.linear(x).to(self.head.dtype))
         if self.span > 1:
-            inputs.append(self.directions @ inputs[-1] + nudge)
-        return torch.cat(inputs).T
+            inputs.append(inputs[-1] @ self.directions.T + nudge)
+        return self._joined(inputs)
+
+    def _joined(self, blocks: list[Tensor]) -> Tensor:
+        return torch.cat([block.T for block in blocks]).T if self.dim <= _FEW else torch.cat(blocks, dim=1)
 
     def _terms(self, inputs: Tensor) -> list[tuple[Ramps | None, Tensor, Tensor | None]]:
         """The linear part's terms: any ramps, the lines (n, ·) that they lie along, and any flag or count (n,)."""

@@ -46,16 +46,18 @@ class Ramps(nn.Module):
     def forward(self, lines: Tensor, weights: Tensor) -> Tensor:
         """The sum of one spline for each column of ``lines`` (n, k), with ``weights`` (k, count): (n,)."""
         cell, within = self._locate(lines)
-        cell = cell + torch.arange(len(weights), device=cell.device) * (self.cells + 1)
+        cell = cell + torch.arange(len(weights), device=cell.device, dtype=cell.dtype) * (self.cells + 1)
+        if columns := not cell.is_contiguous():  # the lookups follow the order in memory
+            cell, within = cell.T, within.T
         terms, cubics = _bands(tuple(self.knots.tolist()), weights.dtype, weights.device)
         both = torch.cat([weights, nn.functional.pad(weights.cumsum(1), (1, 0))], dim=1)
         tables = (cubics * both.gather(1, terms.expand(len(both), -1)).view(len(both), 4, -1)).sum(2).flatten(1)
         rows = [table.index_select(0, cell.flatten()).view_as(within) for table in tables]
-        return _horner(rows, within).sum(1)
+        return _horner(rows, within).sum(0 if columns else 1)
 
     def basis(self, lines: Tensor) -> Tensor:
         """Every ramp along every line: (n, k) -> (n, k·count)."""
-        cell, within = self._locate(lines)
+        cell, within = self._locate(lines.contiguous())
         tables = _polynomials(tuple(self.knots.tolist()), lines.dtype, lines.device)
         rows = [table.index_select(0, cell.flatten()) for table in tables]
         return _horner(rows, within.reshape(-1, 1)).view(len(lines), -1)
@@ -63,7 +65,7 @@ class Ramps(nn.Module):
     def _locate(self, lines: Tensor) -> tuple[Tensor, Tensor]:
         position = ((lines - self.start) * self.density).clamp(0, self.cells)
         cell = position.detach().nan_to_num().floor()
-        return cell.long(), position - cell
+        return cell.int(), position - cell
 
 
 def _horner(coefficients: list[Tensor], x: Tensor) -> Tensor:
