@@ -181,7 +181,7 @@ class _Audit:
         if barriers is None or decision.model.constraint is None:
             return total
         # A push and a touch lead to unlike states, whose nested paths share little of their noise.
-        worth = functools.partial(self._worth, care=4)
+        worth = barriers.within(decision.t - self.h, self.h, functools.partial(self._worth, care=4))
         for rows, touches, push, gain in barriers.threats(decision.t - self.h, self.x, self.h, decision.phi):
             closeness = 1 / (1 + (gain / (_CLOSE * self.strategy.size)).square())
             if (chance := self.weight[rows] * touches * closeness).any():

@@ -86,6 +86,11 @@ class Passage(NamedTuple):
         return spared
 
 
+def last_moment(model: Model, t: float, h: float) -> float:
+    """Of the step from t to t + h, at which a barrier still stands as it did within the step."""
+    return t + h - min(SAME_TIME * model.maturity, h / 4)
+
+
 class Bridge:
     """For one of ``model.barriers``. Raises UnsuitableError unless its condition is a formula of inequalities.
 
@@ -111,13 +116,13 @@ class Bridge:
         return self.passage(t, x, h, y).chance()
 
     def passage(self, t: float, x: Tensor, h: float, y: Tensor) -> Passage:
-        slack = min(SAME_TIME * self.model.maturity, h / 4)
+        last = last_moment(self.model, t, h)
         slopes = self._slopes(t, x[:1] if self.flat else (x + y) / 2, h)
         size = slopes.norm(dim=2).clamp_min(1e-100)
         closed = ~self._open(t + h / 2, x)
         start, end = (
             (self.margins(s, u) / size).clamp(-FAR, FAR).masked_fill(closed, FAR)
-            for s, u in ((t + slack, x), (t + h - slack, y))
+            for s, u in ((t + (t + h - last), x), (last, y))
         )
         return Passage(start, end, slopes / size[..., None], size)
 

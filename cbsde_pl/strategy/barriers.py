@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from cbsde_pl.problem.constraints.base import Constraint
-from cbsde_pl.problem.events.base import Event, Value
+from cbsde_pl.problem.events.base import Event, Value, before_events
 from cbsde_pl.problem.events.knock_in import KnockIn
 from cbsde_pl.problem.problem import Model
 from cbsde_pl.sampling.blocks import picked
-from cbsde_pl.sampling.bridge import FAR, Bridge, Passage
+from cbsde_pl.sampling.bridge import FAR, Bridge, Passage, last_moment
 from cbsde_pl.sampling.random import Stream
 from cbsde_pl.strategy.edges import axis_costs, cheapest
 from cbsde_pl.strategy.scope import gradient_of
@@ -169,32 +169,38 @@ class Barriers:
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The ends (n, d), the pushes' support (n,), the faces that are held off (n, k), and the others' depths."""
         constraint, chances = cast(Constraint, self.model.constraint), passage.chances()
+        end = last_moment(self.model, t, h)
         held, support, left = torch.zeros_like(chances, dtype=torch.bool), torch.zeros_like(y[:, 0]), depths.clone()
         for j in range(len(self.faces)):
             rows = ((chances[:, j] > _RARE) & (passage.start[:, j] > -_PAST)).nonzero()[:, 0]
             if not len(rows):
                 continue
-            push, gain = self._best_push(t + h, x[rows], passage.of(rows), j, value)
+            push, gain = self._best_push(t, h, x[rows], passage.of(rows), j, value)
             held[rows, j] = gain > 0
             kept = ((gain > 0) & (left[rows, j] > 0)).nonzero()[:, 0]
             if len(rows := rows[kept]):
                 depth, near = left[rows, j], passage.of(rows)
                 pushed = y[rows] * (depth[:, None] * push.logs[kept]).exp()
                 # A push off one face takes the path off any other that lies the same way.
-                left[rows] -= (self._margins(t + h, pushed) - self._margins(t + h, y[rows])).clamp_min(0) / near.size
+                left[rows] -= (self._margins(end, pushed) - self._margins(end, y[rows])).clamp_min(0) / near.size
                 early = 1.0 if constraint.proportional else discount ** (near.shares()[:, j] - 1)
                 y[rows], support[rows] = pushed, support[rows] + depth * push.support[kept] * early
         return y, support, held, depths.masked_fill(held, 0.0)
 
-    def _best_push(self, t: float, x: Tensor, passage: Passage, j: int, value: Value) -> tuple[Push, Tensor]:
-        """Off the face j, for paths from x (n, d), and its gain (n,) by the ``value`` at t.
+    def within(self, t: float, h: float, value: Value) -> Value:
+        """The ``value`` at t + h, after the barriers as they stood within the step. They may end or move at its end."""
+        return before_events([e for e in self.model.barriers if not e.steady], last_moment(self.model, t, h), value)
+
+    def _best_push(self, t: float, h: float, x: Tensor, passage: Passage, j: int, value: Value) -> tuple[Push, Tensor]:
+        """Off the face j, for paths from x (n, d), and its gain (n,) by the ``value`` at t + h.
 
         It is judged where its own line meets the face, so that no other face is passed on the way.
         """
         constraint, (bridge, place) = cast(Constraint, self.model.constraint), self.faces[j]
+        end, value = last_moment(self.model, t, h), self.within(t, h, value)
 
         def distance(u: Tensor) -> Tensor:
-            return bridge.margins(t, u)[:, place] / passage.size[:, j]
+            return bridge.margins(end, u)[:, place] / passage.size[:, j]
 
         past = x
         for _ in range(1 if bridge.flat else 4):
@@ -221,7 +227,7 @@ class Barriers:
         for j in range(len(self.faces)):
             chance = 2 * torch.special.ndtr(-passage.start[:, j]) * (passage.start[:, j] > 0)
             if len(rows := (chance > 1e-4).nonzero()[:, 0]):
-                yield rows, chance[rows], *self._best_push(t + h, x[rows], passage.of(rows), j, value)
+                yield rows, chance[rows], *self._best_push(t, h, x[rows], passage.of(rows), j, value)
 
     def _margins(self, t: float, x: Tensor) -> Tensor:
         return torch.cat([bridge.margins(t, x) for bridge in self.bridges], dim=1)
@@ -253,7 +259,7 @@ class Barriers:
             event, share = self.faces[j][0].event, shares[:, column]
             if getattr(event, "pays", None) == 0 or not event.is_open(t + h / 2):
                 continue
-            where = self._past(t + h, x.lerp(y, share[:, None]), h, passage, j)
+            where = self._past(last_moment(self.model, t, h), x.lerp(y, share[:, None]), h, passage, j)
             early, late = (_rebate(event, s, where) for s in (t + 1e-6 * h, t + h - 1e-6 * h))
             total += chances[:, column] * early.lerp(late, share) * discount ** (share - 1)
         return total / chances.sum(1)

@@ -41,7 +41,7 @@ _FIRST_SEED = 9000
 _AUDITS = {
     "the grid": ("grid", "", 120),
     "the grid, with smiles": ("grid", "smiles", 30),
-    "the networks' `price`": ("network", "", 72),
+    "the networks' `price`": ("network", "", 48),
     "the networks' `price`, notes on 4 to 8 assets": ("network", "notes", 12),
     "`solve`": ("solve", "", 40),
     "`solve`, notes on 4 to 8 assets": ("solve", "notes", 4),

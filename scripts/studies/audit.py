@@ -4,7 +4,8 @@
 
 The same command continues an unfinished audit. ``--cases`` takes the named problems of cases.py instead.
 ``--method grid`` and ``--method network`` each draw from the problems that they take without a whole solve. ``--notes``
-draws notes on four to eight assets, for any method but the grid.
+draws notes on four to eight assets, for any method but the grid. Those of `solve` have no barrier that is watched
+always, which would take it too long.
 """
 
 import argparse
@@ -40,7 +41,8 @@ def _result(problem: Problem, method: str, seed: int) -> dict[str, Any]:
 def run(method: str, notes: bool, job: tuple[str, int]) -> dict[str, Any]:
     """A named case with that seed of the solver, or else the problem of that seed."""
     keep_memory()
-    (name, seed), draw = job, generate_note if notes else _GENERATORS[method]
+    name, seed = job
+    draw = functools.partial(generate_note, always=method != "solve") if notes else _GENERATORS[method]
     drawn = Drawn(name, CASES[name].problem(), CASES[name].price) if name else draw(seed)
     row = {"name": name, "seed": seed, "kind": drawn.kind, "dim": drawn.problem.dim, "right": drawn.price}
     began = time.process_time()

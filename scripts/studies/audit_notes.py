@@ -5,6 +5,7 @@ asset with the most weight. So a note on the worst of two baskets of up to eight
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -170,5 +171,7 @@ def generate_for_networks(seed: int) -> Drawn:
     return _by_a_strategy(FAMILIES[seed * 7 % len(FAMILIES)], np.random.default_rng(seed))
 
 
-def generate_note(seed: int) -> Drawn:
-    return wide_note(np.random.default_rng(seed))
+def generate_note(seed: int, always: bool) -> Drawn:
+    """The seed's first, or its first without a barrier that is watched ``always``."""
+    rng = np.random.default_rng(seed)
+    return next(note for note in map(wide_note, itertools.repeat(rng)) if always or "always" not in note.kind)

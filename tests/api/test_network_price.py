@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from support import ROOT, TINY, cbsde, claim, finish, shipped, wait_for
 
 from cbsde_pl import (
@@ -28,7 +29,9 @@ from cbsde_pl import (
 from cbsde_pl.api.network_pricing import StrategyPricing
 from cbsde_pl.error_bar.step_bias import StepBias
 from cbsde_pl.errors import UnsuitableError
+from cbsde_pl.sampling.random import Stream
 from cbsde_pl.settings import Settings, TimeSettings
+from cbsde_pl.strategy.barriers import Barriers, Paths
 from cbsde_pl.strategy.tactics import Onward
 
 SMALL = ("phoenix_1d", "problem.maturity=0.75", "sampling.points=1024", "optim.budget=0.3", "check.paths=16384")
@@ -145,6 +148,16 @@ def test_a_barrier_under_a_limit_holds_the_paths_off():
     assert found["reserve"] == pytest.approx(2.53647 - 2.13916, abs=0.01)
     early, late = (sum(entry["reserve"] for entry in found["by_date"][part]) for part in (slice(24), slice(24, -1)))
     assert early < 0.01 and late > found["reserve"] / 2
+
+
+@pytest.mark.parametrize("when", ["x > 121 and t < 0.1", "x > where(t < 0.1, 121, 150)"])
+def test_a_path_is_held_off_a_barrier_up_to_the_moment_at_which_it_ends_or_moves(when):
+    model = barrier_call(100, [KnockOut(when, "always")], limit=Box(-1, 1))._model
+    x, h, stream = torch.full((4096, 1), 120.5).double(), 1e-3, Stream("step")
+    y, db = model.dynamics.step(0.0, x, h, stream.normal(4096, 1) * h**0.5), stream.normal(4096, 2) * h**0.5
+    start = Paths(y, torch.arange(4096), torch.ones(4096).double())
+    paths, earned = Barriers(model).step(0.1 - h, x, h, start, db, lambda u: u[:, 0] - 100, 1.0, 1.0)
+    assert paths.weight.min() > 0.999 and paths.x.max() <= 121 and -1 < earned.mean() < -0.1
 
 
 @pytest.mark.slow
