@@ -29,8 +29,8 @@ _FLAT = 0.01
 _HORIZON = 0.7
 #: Outer points and inner pairs, and their product times the dimension at most.
 _POINTS, _PAIRS, _MOST_WORK = 256, 128, 2**19
-#: On the inner paths early on, and on the points in an average's last period, of which few lie where delta is not 0.
-_EARLY_FACTOR, _LATE_FACTOR = 2, 16
+#: On the inner paths early on, and on the points where few of them carry the error, as late in an average's life.
+_EARLY_FACTOR, _MORE_POINTS = 2, 16
 #: The driver is integrated over about so many steps at most.
 _MOST_STEPS = 20
 #: In standard deviations over the time left.
@@ -57,7 +57,7 @@ class NestedSimulation:
         grid, network = self.surface.grid, self.surface.after[0].network
         if network.span > self.model.noises and grid.events and grid.times[grid.events[-1]] > times[-1]:
             times.append((grid.times[grid.events[-1]] + self.model.maturity) / 2)
-        squares, noise, spread, own, values = torch.stack([self._at(t, stream.branch(t)) for t in times]).T
+        squares, noise, spread, own, values = torch.stack([self._settled(t, stream.branch(t)) for t in times]).T
         unit = network.coordinates.unit[self._traded.to(own.device)]
         least = torch.maximum(_FLAT**2 * values, (1e-4 * network.size) ** 2) * unit.pow(-2).mean()
         sizes, entries = torch.maximum(own, least), []
@@ -76,11 +76,19 @@ class NestedSimulation:
             "Raise optim.budget and sampling.points, and if that does not help, time.substeps and network.width."
         )
 
-    def _at(self, t: float, stream: Stream) -> Tensor:
+    def _settled(self, t: float, stream: Stream) -> Tensor:
+        """``_at``, with more points if their spread leaves open whether to warn."""
+        if t <= _SHARES[-1] * self.model.maturity:
+            square, noise, spread, own, _ = found = self._at(t, _POINTS, stream)
+            if spread <= 2 * noise or (square - _WARNING**2 * own).abs() >= _CONFIDENCE * spread:
+                return found
+        return self._at(t, _MORE_POINTS * _POINTS, stream)
+
+    def _at(self, t: float, points: int, stream: Stream) -> Tensor:
         """A holding's mean squared error, its standard error (inner paths', and in all), its square and the value's."""
         model, surface, traded = self.model, self.surface, self._traded
         dim = int(traded.sum())
-        count = dim * -(-_POINTS * (_LATE_FACTOR if t > _SHARES[-1] * model.maturity else 1) // (dim * self.ranks))
+        count = dim * -(-points // (dim * self.ranks))
         index, watch = surface.index_at(t), self._watch
         x = start = self._points(t, count, stream)
         if watch:

@@ -88,7 +88,7 @@ def test_a_flat_value_does_not_warn_of_its_delta_whose_error_is_in_shares():
 def test_an_error_far_larger_than_delta_is_told_in_shares(digital_run, monkeypatch):
     """At t = 0, a delta of 0.1 is 3 shares off. Later, one of 2 is 1% off."""
 
-    def squares(self, t, stream):
+    def squares(self, t, points, stream):
         return torch.tensor([0.02, 0, 0, 2, 75] if t else [3, 0, 0, 0.1, 75]).double().square()
 
     monkeypatch.setattr(NestedSimulation, "_at", squares)
@@ -96,6 +96,19 @@ def test_an_error_far_larger_than_delta_is_told_in_shares(digital_run, monkeypat
     entries, warning = NestedSimulation(run.model, run.surface, None, 1).errors(Stream("unused"))
     assert warning.startswith("Delta is about 3 shares off along the paths at t = 0.")
     assert entries[1] == {"t": 0.125, "error": pytest.approx(0.01), "noise": 0}
+
+
+def test_an_error_that_a_few_points_carry_is_measured_on_more_and_warns(digital_run, monkeypatch):
+    """Late on, delta is 13% off, but 256 points cannot tell that from nothing."""
+
+    def squares(self, t, points, stream):
+        error = 0.13 if t > 0.4 else 0.01
+        return torch.tensor([error**2, 1e-6, error**2 * (256 / points) ** 0.5, 1, 75]).double()
+
+    monkeypatch.setattr(NestedSimulation, "_at", squares)
+    run = load(digital_run)._run
+    warning = NestedSimulation(run.model, run.surface, None, 1).errors(Stream("unused"))[1]
+    assert warning.startswith("Delta is about 13.0% off along the paths at t = 0.45.")
 
 
 def test_an_easy_claim_needs_no_second_round_and_no_hidden_layers(digital_run):
