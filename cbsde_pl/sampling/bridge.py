@@ -117,12 +117,12 @@ class Bridge:
 
     def passage(self, t: float, x: Tensor, h: float, y: Tensor) -> Passage:
         last = last_moment(self.model, t, h)
+        first = t + (t + h - last)
         slopes = self._slopes(t, x[:1] if self.flat else (x + y) / 2, h)
         size = slopes.norm(dim=2).clamp_min(1e-100)
         closed = ~self._open(t + h / 2, x)
         start, end = (
-            (self.margins(s, u) / size).clamp(-FAR, FAR).masked_fill(closed, FAR)
-            for s, u in ((t + (t + h - last), x), (last, y))
+            (self.margins(s, u) / size).clamp(-FAR, FAR).masked_fill(closed, FAR) for s, u in ((first, x), (last, y))
         )
         return Passage(start, end, slopes / size[..., None], size)
 

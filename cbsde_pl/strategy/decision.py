@@ -151,9 +151,7 @@ class Decision(ValueFunction):
         if len(edges) > _MOST_EDGES:
             raise UnsuitableError(f"the claim has over {_MOST_EDGES} edges at one date")
         budget, tactics = 1e20 if constraint.proportional else 30 * size, []
-        liked = (
-            [tactic.propose.favour for tactic in like.tactics if isinstance(tactic.propose, Crossing)] if like else []
-        )
+        liked = [t.propose.favour for t in (like.tactics if like else ()) if isinstance(t.propose, Crossing)]
         for edge in edges:
             used = gradient_of(functools.partial(edge.margin, self.t), x[:256])[1][:, : model.noises] != 0
             favoured = used[used.sum(1) > 1].any(0).nonzero()[:, 0]

@@ -14,6 +14,8 @@ _FIRST, _KINKED = 15.0, 3.5
 _CHECK = 0.2
 #: A usual DBDP step of hidden layers takes as long as so many optimiser steps, which counts as so much work seen.
 _OPTIMISER_STEPS, _PRIOR_WORK = 220, 20.0
+#: The pace is that of so many of the latest steps, since they get quicker as the value gets smoother.
+_RECENT = 6
 
 
 def planned_work(grid: TimeGrid, assets: int, per_date: int) -> list[float]:
@@ -37,7 +39,7 @@ class TimeLeft:
     #: The seconds of an optimiser step, once a long fit has shown them.
     step_seconds: float | None = None
     _first: bool = True
-    _steps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=24))
+    _steps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_RECENT))
     _facelifts: deque[float] = field(default_factory=lambda: deque(maxlen=8))
 
     def plan(self, work: Sequence[float], checked: bool, repeats: float) -> None:

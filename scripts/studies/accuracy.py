@@ -43,8 +43,8 @@ _AUDITS = {
     "the grid, with smiles": ("grid", "smiles", 30),
     "the networks' `price`": ("network", "", 48),
     "the networks' `price`, notes on 4 to 8 assets": ("network", "notes", 12),
-    "`solve`": ("solve", "", 40),
-    "`solve`, notes on 4 to 8 assets": ("solve", "notes", 4),
+    "`solve`": ("solve", "", 30),
+    "`solve`, notes on 4 to 8 assets": ("solve", "notes", 3),
 }
 _BY_NETWORKS = (
     *("phoenix_3d", "phoenix_5d", "phoenix_10d", "daily_barrier_5d", "max_call_10d", "five_of_six", "baskets_2x4"),

@@ -142,8 +142,8 @@ class StageModule(pl.LightningModule):
             return
         if self._validation is None:
             self._validation = self.plan.draw("validation", self.plan.validation_points)
-        metric = MeanMetric(nan_strategy="disable", sync_on_compute=not self.plan.alone)
-        metric = metric.set_dtype(torch.float64).to(self.device)
+        shared = not self.plan.alone
+        metric = MeanMetric(nan_strategy="disable", sync_on_compute=shared).set_dtype(torch.float64).to(self.device)
         batch = {name: column.to(self.device) for name, column in self._validation.items()}
         metric.update(self.losses(batch)["loss"].detach())
         loss = self.terms["validation_loss"] = metric.compute()
