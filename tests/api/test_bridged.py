@@ -7,10 +7,15 @@ from support import TINY, claim
 
 from cbsde_pl import (
     AccuracyWarning,
+    BlackScholes,
+    Box,
+    DifferentialRates,
     Exercise,
     ExtrapolationWarning,
+    KnockIn,
     KnockOut,
     load,
+    price,
     solve,
 )
 from cbsde_pl.api.refinement import switching_times
@@ -40,6 +45,18 @@ def test_the_vega_of_a_barrier_with_a_rebate(tmp_path):
 def test_paths_are_pushed_back_from_a_barrier_under_a_limit():
     solution = solve(CASES["up_and_out_always"].problem())
     assert solution.price == pytest.approx(2.53647, rel=1e-3)
+
+
+@pytest.mark.benchmark
+@pytest.mark.parametrize("limit", [None, Box(-3, 3)])
+def test_a_barrier_on_the_worst_of_two_has_the_price_and_the_delta_of_the_grid(limit):
+    market, events = BlackScholes(0.07, [0.25, 0.3], 0.6, 0.02), [KnockIn("hit", "min(x) < 70", "always")]
+    terms = {"dynamics": market, "driver": DifferentialRates(0.03), "x0": [100, 100], "events": events}
+    problem = claim("where(hit, min(100, min(x)), 100)", limit, **terms)
+    solution = solve(problem, 8 if limit else 4, 1, settings={"sampling.points": 2048, "optim.budget": 0.3})
+    right = price(problem, method="grid", progress=False)
+    assert abs(solution.price - right.price) < 2 * solution.error < 0.05
+    assert solution.result["delta"] == pytest.approx(right.delta, rel=0.02)
 
 
 @pytest.mark.slow
