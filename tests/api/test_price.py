@@ -178,7 +178,7 @@ def test_grid_and_networks_agree_on_two_assets_where_inner_facelifts_bind():
         driver=DifferentialRates(0.05, running=ramp),
     )
     grid, at_maturity = (price(problem, 2, settings={"facelift.inner": inner}) for inner in (True, False))
-    solution = solve(problem, 2, substeps=3, settings={"optim.budget": 0.2, "sampling.points": 2048}, progress=False)
+    solution = solve(problem, 2, substeps=3, settings={"sampling.points": 2048}, progress=False)
     assert grid.price - at_maturity.price > 20 * (grid.error + solution.error)
     assert abs(solution.price - grid.price) < 2 * (grid.error + solution.error)
     assert solution.result["delta"] == pytest.approx(grid.delta, abs=0.02)
